@@ -1,0 +1,107 @@
+import { hasCode, VolumeError } from "./errors.ts";
+import type { Host } from "./host/host.ts";
+import type { MountPlace } from "./layout.ts";
+import type { NodeFacts, Pod } from "./objects.ts";
+import type { MountRef, VolumePlugin } from "./plugin.ts";
+import { bytesAsQuantity, units } from "./quantity.ts";
+import { podLimit, resourceNames } from "./resources.ts";
+import { typesOf } from "./unsupported.ts";
+
+/** The filesystem under a scratch directory. Without one it is on the root directory's disk. */
+export type Medium = { type: "tmpfs" | "hugetlbfs"; options: string[] } | undefined;
+
+/** A tmpfs may hold what its `sizeLimit`, its pod's memory limit and the node all allow. */
+export function memoryMedium(pod: Pod, node: NodeFacts, sizeLimit?: string): Medium {
+  const limits = [units(node.allocatable.memory ?? "0"), podLimit(pod, "memory") ?? 0, units(sizeLimit ?? "0")];
+  const size = Math.min(...limits.filter((limit) => limit > 0));
+  return { type: "tmpfs", options: Number.isFinite(size) ? [`size=${size}`] : [] };
+}
+
+function hugePagesMedium(medium: string, pod: Pod): Medium {
+  const requested = resourceNames(pod).flatMap((name) => /^hugepages-(.+)/.exec(name)?.[1] ?? []);
+  const named = /^HugePages-(.+)/.exec(medium)?.[1];
+  const sizes = new Set(requested.map(units).filter((size) => named === undefined || size === units(named)));
+  const [size, ...others] = sizes;
+  if (size === undefined) {
+    throw new VolumeError(
+      "InvalidVolume",
+      `medium ${medium} needs a container with a hugepages-${named ?? "<size>"} limit`,
+    );
+  }
+  if (others.length > 0) {
+    throw new VolumeError("InvalidVolume", "the pod uses several sizes of huge pages: name one, as in HugePages-2Mi");
+  }
+  return { type: "hugetlbfs", options: [`pagesize=${bytesAsQuantity(size)}`] };
+}
+
+/** A directory that lives as long as its pod: an emptyDir, or what a ConfigMap or Secret is written into. */
+export class Scratch {
+  readonly #host: Host;
+  readonly #prefix: string;
+
+  /** The kubelet keeps a `ready` file for each, whose directory starts with `prefix`. */
+  constructor(host: Host, prefix: "" | "wrapped_") {
+    this.#host = host;
+    this.#prefix = prefix;
+  }
+
+  #meta({ podUid, name }: MountPlace): string {
+    return this.#host.layout.pod(podUid, "plugins", "kubernetes.io~empty-dir", this.#prefix + name);
+  }
+
+  async isReady(ref: MountRef, medium: Medium): Promise<boolean> {
+    const kind = await this.#host.kindOf(ref.directory);
+    if (kind !== "mount" && (medium || kind !== "directory")) return false;
+    return (await this.#host.kindOf(`${this.#meta(ref)}/ready`)) === "file";
+  }
+
+  async setUp(ref: MountRef, medium: Medium, group: number | undefined, signal: AbortSignal): Promise<void> {
+    const host = this.#host;
+    if (await this.isReady(ref, medium)) return;
+    await host.removeIfEmpty(`${this.#meta(ref)}/ready`);
+    await host.makeDirectory(ref.directory, 0o777);
+    if (medium) await this.#mount(ref.directory, medium, signal);
+    // A tmpfs is writable by all from the start, and sticky, as it is under the kubelet.
+    if (medium?.type !== "tmpfs") await host.chmod(ref.directory, 0o777);
+    await host.setOwnership(ref.directory, group === undefined ? undefined : { group, policy: "Always" });
+    await host.writeFile({ path: `${this.#meta(ref)}/ready`, data: "", mode: 0o644 });
+  }
+
+  async #mount(at: string, { type, options }: NonNullable<Medium>, signal: AbortSignal): Promise<void> {
+    const mount = (extra: string[]): Promise<void> =>
+      this.#host.mount({ type, from: type, at, options: [...options, ...extra] }, signal);
+    if (type !== "tmpfs") return mount([]);
+    // Secrets must not reach a swap device. The option needs Linux 6.4, and real root.
+    await mount(["noswap"]).catch((error) => (hasCode(error, "EINVAL") ? mount([]) : Promise.reject(error)));
+  }
+
+  async tearDown(ref: MountRef): Promise<void> {
+    await this.#host.discard(this.#meta(ref));
+    await this.#host.discard(ref.directory);
+  }
+}
+
+export function emptyDir(host: Host, node: NodeFacts): VolumePlugin<Medium> {
+  const scratch = new Scratch(host, "");
+  return {
+    name: "kubernetes.io/empty-dir",
+    supports: ({ inline }) => inline !== undefined && typesOf(inline).every((type) => type === "emptyDir"),
+    describe({ inline }, pod) {
+      const { medium = "", sizeLimit } = inline?.emptyDir ?? {};
+      const limit = sizeLimit ? `, up to ${sizeLimit}` : "";
+      const common = { deletesData: true, relabel: true };
+      if (medium === "") return { ...common, config: undefined, summary: `emptyDir on disk${limit}` };
+      if (medium === "Memory") {
+        return { ...common, config: memoryMedium(pod, node, sizeLimit), summary: `emptyDir in memory${limit}` };
+      }
+      if (!/^HugePages(-|$)/.test(medium)) throw new VolumeError("InvalidVolume", `unknown medium "${medium}"`);
+      return { ...common, config: hugePagesMedium(medium, pod), summary: "emptyDir in huge pages" };
+    },
+    async mount(request, signal) {
+      await scratch.setUp(request, request.config, request.ownership?.group, signal);
+    },
+    unmount: (ref) => scratch.tearDown(ref),
+    inspect: async (request) => ((await scratch.isReady(request, request.config)) ? {} : undefined),
+    stats: async ({ path }) => host.usage(path, (await host.isMountPoint(path)) ? "filesystem" : "directory"),
+  };
+}

@@ -1,0 +1,44 @@
+/**
+ * A failure with a stable `reason` for scripts and a message for people.
+ *
+ * Any other error from an operation, and this one too unless it says `noEffect`, leaves the volume uncertain.
+ */
+export class VolumeError extends Error {
+  readonly reason: string;
+  /** The operation is known to have left nothing behind, so there is nothing to tear down. */
+  readonly noEffect: boolean;
+
+  constructor(reason: string, message: string, options: { noEffect?: boolean } = {}) {
+    super(message);
+    this.reason = reason;
+    this.noEffect = options.noEffect ?? false;
+  }
+}
+
+/** An error for an operation that was turned down before it touched anything. */
+export function refusal(reason: string, message: string): VolumeError {
+  return new VolumeError(reason, message, { noEffect: true });
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function reasonOf(error: unknown, otherwise: string): string {
+  return error instanceof VolumeError ? error.reason : otherwise;
+}
+
+/** Whether `error` is a system error with one of these codes, such as `ENOENT`. */
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return error instanceof Error && "code" in error && codes.includes(String(error.code));
+}
+
+/** Runs `read`, and gives `undefined` if what it wanted does not exist. Every other error is thrown. */
+export function ifExists<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (hasCode(error, "ENOENT")) return undefined;
+    throw error;
+  }
+}

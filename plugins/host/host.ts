@@ -1,0 +1,271 @@
+import { basename, dirname, join } from "node:path";
+import { hasCode, VolumeError } from "../errors.ts";
+import { isWithin, type Layout } from "../layout.ts";
+import type { Log } from "../log.ts";
+import { type ExecResult, exec } from "./exec.ts";
+import { Pool } from "./pool.ts";
+import type { Projection } from "./tasks/atomic-directory.ts";
+import type { FileType, Usage, WriteRequest } from "./tasks/files.ts";
+import type { TaskInput, TaskName, TaskResult } from "./tasks/index.ts";
+import type { Ownership } from "./tasks/ownership.ts";
+import type { SubPath } from "./tasks/sub-path.ts";
+import type { Progress } from "./tasks/walk.ts";
+
+export interface MountRequest {
+  type: string;
+  from: string;
+  at: string;
+  options: string[];
+}
+
+export interface HostOptions {
+  layout: Layout;
+  log: Log;
+  /** How long a network or FUSE mount may be silent before the work on it is given up. */
+  patienceMs?: number;
+  /** Only one user and group exist here, as in the user namespace of `try`: ownership is then left as it is. */
+  singleUser?: boolean;
+}
+
+/** Long enough for a server's failover, and short enough for a stuck pod to show its cause soon. */
+const PATIENCE_MS = 30_000;
+/** More mounts than this on one tree means that someone makes them as fast as they are removed. */
+const MAX_UNMOUNT_ROUNDS = 32;
+
+/**
+ * What plugins may do to the machine. Every method is idempotent, and none blocks the main thread or Node's I/O
+ * threads: work that may touch a network or FUSE mount runs in a process that is killed if the mount is dead.
+ */
+export class Host {
+  readonly layout: Layout;
+  readonly log: Log;
+  readonly singleUser: boolean;
+  readonly #threads = Pool.ofThreads();
+  readonly #processes: Pool;
+
+  constructor(options: HostOptions) {
+    this.layout = options.layout;
+    this.log = options.log;
+    this.singleUser = options.singleUser ?? false;
+    this.#processes = Pool.ofProcesses(options.patienceMs ?? PATIENCE_MS);
+  }
+
+  close(): void {
+    this.#threads.close();
+    this.#processes.close();
+  }
+
+  /** Runs a task that touches `paths`, where that is safe. */
+  async #on<Name extends TaskName>(
+    paths: string[],
+    name: Name,
+    input: TaskInput<Name>,
+    onProgress?: Progress,
+  ): Promise<TaskResult<Name>> {
+    for (const path of paths) {
+      if (!(await this.#threads.run("pathMayHang", { path, root: this.layout.root }))) continue;
+      return this.#processes.run(name, input, onProgress).catch((error) => {
+        if (error instanceof VolumeError && error.reason === "MountNotResponding")
+          error.message = `${path}: ${error.message}`;
+        throw error;
+      });
+    }
+    return this.#threads.run(name, input, onProgress);
+  }
+
+  /** What is at `path`, without entering it. */
+  kindOf(path: string): Promise<TaskResult<"kindOf">> {
+    return this.#on([dirname(path)], "kindOf", path);
+  }
+
+  async isMountPoint(path: string): Promise<boolean> {
+    return (await this.kindOf(path)) === "mount";
+  }
+
+  /** Whether a mount is still there and of use. Throws `MountNotResponding` if it does not answer. */
+  async conditionOf(path: string): Promise<"sound" | "gone" | "stale"> {
+    if (!(await this.isMountPoint(path))) return "gone";
+    return (await this.#on([path], "isStale", path)) ? "stale" : "sound";
+  }
+
+  /** The mounts at or under `path`, from the mount table. */
+  mountsWithin(path: string): Promise<TaskResult<"mountsWithin">> {
+    return this.#threads.run("mountsWithin", { path, root: this.layout.root });
+  }
+
+  /** The type of what `path` leads to, if anything. */
+  typeOf(path: string): Promise<FileType | undefined> {
+    return this.#on([path], "typeOf", path);
+  }
+
+  realPath(path: string): Promise<string> {
+    return this.#on([path], "realPath", path);
+  }
+
+  /** Makes a directory if it is missing. One that exists, a mount point included, is left as it is. */
+  async makeDirectory(path: string, mode = 0o750, parents = 0o750): Promise<void> {
+    if ((await this.kindOf(path)) === "mount") return;
+    await this.#on([dirname(path)], "makeDirectory", { path, mode, parents });
+  }
+
+  chmod(path: string, mode: number): Promise<void> {
+    return this.#on([path], "chmod", { path, mode });
+  }
+
+  /** Makes an empty file if it is missing. */
+  touch(path: string, mode: number): Promise<void> {
+    return this.#on([path], "touch", { path, mode });
+  }
+
+  /** Replaces one of the agent's own files, atomically. */
+  writeFile(request: WriteRequest): Promise<void> {
+    return this.#threads.run("writeFile", request);
+  }
+
+  /** Changes one of the agent's own files in place, for the sake of containers that have it mounted. */
+  overwrite(request: WriteRequest): Promise<void> {
+    return this.#threads.run("overwrite", request);
+  }
+
+  link(path: string, target: string): Promise<void> {
+    return this.#threads.run("link", { path, target });
+  }
+
+  move(from: string, to: string): Promise<void> {
+    return this.#on([dirname(from)], "move", { from, to });
+  }
+
+  /** Mounts a filesystem, unless something is mounted there already. */
+  async mount({ type, from, at, options }: MountRequest, signal: AbortSignal): Promise<void> {
+    if (await this.isMountPoint(at)) return;
+    await this.makeDirectory(at);
+    if (type === "tmpfs" || type === "hugetlbfs") return this.#threads.run("mountFilesystem", { type, at, options });
+    const flags = ["-t", type, ...(options.length > 0 ? ["-o", options.join(",")] : [])];
+    const { status, stdout, stderr } = await this.exec("mount", [...flags, "--source", from, "--target", at], signal);
+    if (status !== 0) throw new VolumeError("MountFailed", `mounting ${from} failed: ${(stderr || stdout).trim()}`);
+  }
+
+  /** Binds `from` at `at`, which must exist, unless something is mounted there already. */
+  async bind({ from, at, options }: Omit<MountRequest, "type">): Promise<void> {
+    if (!(await this.isMountPoint(at))) await this.#on([from], "bind", { from, at });
+    if (options.length > 0) await this.#on([at], "restrictBind", { at, options });
+  }
+
+  setPropagation(at: string, to: TaskInput<"setPropagation">["to"]): Promise<void> {
+    return this.#on([dirname(at)], "setPropagation", { at, to });
+  }
+
+  /** Binds a path inside a volume at `at`. It cannot leave the volume, whatever a container does meanwhile. */
+  bindSubPath(request: SubPath & { at: string }): Promise<void> {
+    return this.#on([join(request.volume, request.subPath), request.at], "bindSubPath", request);
+  }
+
+  /** Makes a file or directory inside a volume for another mount to stand on, as safely as `bindSubPath`. */
+  makeMountPoint(request: TaskInput<"makeMountPoint">): Promise<void> {
+    return this.#on([join(request.volume, request.subPath)], "makeMountPoint", request);
+  }
+
+  /** Releases every mount at or under `path`. What was mounted is untouched, and so are its other mounts. */
+  async unmountAll(path: string): Promise<void> {
+    for (let round = 0; round < MAX_UNMOUNT_ROUNDS; round++) {
+      const mounts = await this.mountsWithin(path);
+      if (mounts.length === 0) return;
+      const parents = new Set(mounts.map((mount) => mount.parent));
+      const ids = new Set(mounts.map((mount) => mount.id));
+      // Unmounting a child of a shared bind would unmount its twin under the bind's source as well.
+      for (const mount of mounts) {
+        if (parents.has(mount.id) && !ids.has(mount.parent)) await this.setPropagation(mount.at, "SLAVE");
+      }
+      const leaves = mounts.filter((mount) => !parents.has(mount.id));
+      const results = await Promise.allSettled(
+        leaves.map((mount) =>
+          mount.mayHang ? this.#processes.run("unmount", mount.at) : this.#on([dirname(mount.at)], "unmount", mount.at),
+        ),
+      );
+      for (const result of results) if (result.status === "rejected") throw result.reason;
+    }
+    throw new VolumeError("MountBusy", `${path} still has mounts after ${MAX_UNMOUNT_ROUNDS} rounds of unmounting`);
+  }
+
+  /** Releases the mounts at `path` and removes the mount point. It deletes no data: see `removeMountPoint`. */
+  async unmount(path: string): Promise<void> {
+    if ((await this.kindOf(path)) === "none") return;
+    await this.unmountAll(path);
+    await this.removeMountPoint(path);
+  }
+
+  /**
+   * Removes a mount point that nothing is mounted on. Files found there were written while the volume was not
+   * mounted. They are someone's data and must not hold up the pod either, so they move to `lost+found`.
+   */
+  async removeMountPoint(path: string): Promise<void> {
+    if (await this.isMountPoint(path)) throw new VolumeError("StillMounted", `${path} is still mounted`);
+    if (await this.removeIfEmpty(path)) return;
+    await this.unmountAll(path);
+    const name = `${new Date().toISOString().replace(/[:.]/g, "-")}-${basename(dirname(path))}-${basename(path)}`;
+    const to = this.layout.own("lost+found", name.slice(0, 255));
+    await this.move(path, to);
+    this.log.warn({ from: path, to }, "files were left under a mount point; they have been moved, not deleted");
+  }
+
+  /** Removes an empty directory, an empty file or a symlink. False if there is more there. */
+  removeIfEmpty(path: string): Promise<boolean> {
+    return this.#on([dirname(path)], "removeIfEmpty", path);
+  }
+
+  /** Deletes a tree. It follows no symlink, and throws `MountInTheWay` rather than cross a mount. */
+  removeTree(path: string): Promise<void> {
+    const within = isWithin(path, this.layout.pods) ? this.layout.pods : dirname(path);
+    return this.#on([within], "removeTree", { path, within });
+  }
+
+  /** Deletes a tree that belongs to a pod, releasing first whatever is mounted in it. */
+  async discard(path: string): Promise<void> {
+    try {
+      await this.removeTree(path);
+    } catch (error) {
+      if (!(error instanceof VolumeError && error.reason === "MountInTheWay")) throw error;
+      await this.unmountAll(path);
+      await this.removeTree(path);
+    }
+  }
+
+  /** Applies `fsGroup` to a tree. */
+  async setOwnership(path: string, ownership: Ownership | undefined): Promise<void> {
+    if (!ownership) return;
+    const onProgress: Progress = (files) => this.log.info({ path, files }, "setting the group of a volume's files");
+    try {
+      await this.#on([path], "setOwnership", { path, ...ownership }, onProgress);
+    } catch (error) {
+      if (!(this.singleUser && hasCode(error, "EINVAL", "EPERM"))) throw error;
+    }
+  }
+
+  /** Makes a directory show exactly these files. Readers see the old ones or the new, never a mixture. */
+  project(projection: Projection): Promise<void> {
+    return this.#threads.run("project", projection);
+  }
+
+  isProjected(projection: Projection): Promise<boolean> {
+    return this.#on([projection.directory], "isProjected", projection);
+  }
+
+  /** Usage of the filesystem at `path`, or of just that directory. */
+  usage(path: string, of: "filesystem" | "directory"): Promise<Usage> {
+    return this.#on([path], of === "filesystem" ? "filesystemUsage" : "directoryUsage", path);
+  }
+
+  hasBlankEnds(device: string): Promise<boolean> {
+    return this.#processes.run("hasBlankEnds", device);
+  }
+
+  /** Makes mounts under `path` reach the containers, and drivers' mounts reach the agent. */
+  async makeShared(path: string): Promise<void> {
+    if (!(await this.isMountPoint(path))) await this.#threads.run("bindOntoItself", path);
+    await this.setPropagation(path, "SHARED");
+  }
+
+  exec(program: string, args: string[], signal: AbortSignal): Promise<ExecResult> {
+    return exec(program, args, signal);
+  }
+}

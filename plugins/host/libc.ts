@@ -1,0 +1,118 @@
+import { closeSync, constants } from "node:fs";
+import { getSystemErrorMap } from "node:util";
+import koffi from "koffi";
+
+/** The system calls that Node lacks. All are synchronous, because errno is only right on the calling thread. */
+const lib = koffi.load(null);
+
+/** Binds a function on first use. It throws an error like those of `fs`, with a `code`, when the call fails. */
+function bind<Args extends unknown[]>(name: string, prototype: string): (what: string, ...args: Args) => number {
+  let call: ((...args: Args) => number) | undefined;
+  return (what, ...args) => {
+    call ??= lib.func(prototype);
+    const result = Number(call(...args));
+    if (result >= 0) return result;
+    const errno = koffi.errno();
+    const [code, text] = getSystemErrorMap().get(-errno) ?? [errno === ESTALE ? "ESTALE" : `errno ${errno}`, "failed"];
+    throw Object.assign(new Error(`${name} ${what}: ${text} (${code})`), { code });
+  };
+}
+
+/** libuv has no name for it. */
+export const ESTALE = 116;
+
+export const O_PATH = 0o10000000;
+export const O_CLOEXEC = 0o2000000;
+export const RESOLVE = { NO_XDEV: 0x01, NO_SYMLINKS: 0x04, BENEATH: 0x08 } as const;
+export const MS = {
+  RDONLY: 1,
+  NOSUID: 2,
+  NODEV: 4,
+  NOEXEC: 8,
+  REMOUNT: 32,
+  NOATIME: 1024,
+  NODIRATIME: 2048,
+  BIND: 4096,
+  REC: 16384,
+  PRIVATE: 1 << 18,
+  SLAVE: 1 << 19,
+  SHARED: 1 << 20,
+  RELATIME: 1 << 21,
+  STRICTATIME: 1 << 24,
+} as const;
+export const UMOUNT = { FORCE: 1, DETACH: 2, NOFOLLOW: 8 } as const;
+export const AT = { REMOVEDIR: 0x200, EMPTY_PATH: 0x1000 } as const;
+
+type Nullable = string | null;
+export const mount = bind<[Nullable, string, Nullable, number, Nullable]>(
+  "mount",
+  "int mount(const char *, const char *, const char *, unsigned long, const char *)",
+);
+export const umount2 = bind<[string, number]>("unmount", "int umount2(const char *, int)");
+export const unlinkat = bind<[number, Buffer, number]>("remove", "int unlinkat(int, const void *, int)");
+export const fchownat = bind<[number, string, number, number, number]>(
+  "chown",
+  "int fchownat(int, const char *, int, unsigned int, int)",
+);
+export const flock = bind<[number, number]>("lock", "int flock(int, int)");
+export const fcntl = bind<[number, number, number]>("fcntl", "int fcntl(int, int, int)");
+export const poll = bind<[Buffer, number, number]>("poll", "int poll(void *, unsigned long, int)");
+export const statvfs = bind<[string, Buffer]>("statvfs", "int statvfs(const char *, void *)");
+export const pipe2 = bind<[Int32Array, number]>("pipe", "int pipe2(void *, int)");
+const exit = bind<[number]>("exit", "int _exit(int)");
+const syscall = bind<[number, number, Buffer, BigUint64Array, number]>(
+  "open",
+  "long syscall(long, int, const void *, const void *, size_t)",
+);
+
+/** Ends the process without waiting for its threads, as `process.exit` would: one of them may be stuck. */
+export function exitNow(status: number): void {
+  exit("", status);
+}
+
+/** A file name as the kernel wants it. Names are bytes: they need not be UTF-8. */
+export function cString(name: string | Buffer): Buffer {
+  return Buffer.concat([Buffer.from(name), Buffer.alloc(1)]);
+}
+
+/** The same number on every architecture. The call exists since Linux 5.6. */
+const SYS_OPENAT2 = 437;
+
+/** Opens `name` under the directory `parent` as an O_PATH descriptor. A symlink at the end is opened, not followed. */
+export function openAt(parent: number, name: string | Buffer, resolve: number): number {
+  const how = BigUint64Array.of(BigInt(O_PATH | O_CLOEXEC | constants.O_NOFOLLOW), 0n, BigInt(resolve));
+  return syscall(name.toString(), SYS_OPENAT2, parent, cString(name), how, how.byteLength);
+}
+
+/** A path that means exactly the file behind a descriptor, wherever that has moved. */
+export const pathOf = (fd: number): string => `/proc/self/fd/${fd}`;
+
+/** Runs `use` on a descriptor and closes it. */
+export function closing<T>(fd: number, use: (fd: number) => T): T {
+  try {
+    return use(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+const SYS_PIDFD_OPEN = 434;
+const pidfdOpen = bind<[number, number, number]>("watch", "long syscall(long, int, unsigned int)");
+
+/** Calls `listener` once when a process ends, even one that is not a child. Returns a function that ends the watch. */
+export function onProcessExit(pid: number, listener: () => void): () => void {
+  const fd = pidfdOpen(`process ${pid}`, SYS_PIDFD_OPEN, pid, 0);
+  let open = true;
+  const stop = (): void => {
+    if (!open) return;
+    open = false;
+    handle.close();
+    closeSync(fd);
+  };
+  const handle = koffi.node.poll(fd, { readable: true }, () => {
+    handle.stop();
+    setImmediate(listener);
+  });
+  handle.unref();
+  return stop;
+}

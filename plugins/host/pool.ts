@@ -1,0 +1,179 @@
+import { fork } from "node:child_process";
+import { createRequire } from "node:module";
+import { Worker } from "node:worker_threads";
+import { VolumeError } from "../errors.ts";
+import { dieWithParent } from "./exec.ts";
+import type { TaskInput, TaskName, TaskReply, TaskRequest, TaskResult } from "./tasks/index.ts";
+import type { Progress } from "./tasks/walk.ts";
+
+/** When every helper has been at one task for this long, the queue gets another helper. */
+const CROWDED_MS = 40;
+/** An idle helper is given up after this long, to return its memory. */
+const IDLE_MS = 5000;
+
+interface Channel {
+  send(request: TaskRequest): void;
+  end(): void;
+}
+
+type Spawn = (onReply: (reply: TaskReply) => void, onExit: (cause: string) => void) => Channel;
+
+interface Job extends TaskRequest {
+  resolve(value: unknown): void;
+  reject(error: Error): void;
+  onProgress?: Progress;
+}
+
+interface Helper {
+  channel: Channel;
+  ready: boolean;
+  job?: Job;
+  since: number;
+  timer?: NodeJS.Timeout;
+}
+
+const entry = (): string => createRequire(import.meta.url).resolve("#helper");
+
+const spawnThread: Spawn = (onReply, onExit) => {
+  // Descriptors from openat2 are closed through `fs`, which would warn that it did not open them.
+  const worker = new Worker(entry(), { trackUnmanagedFds: false, execArgv: [] });
+  worker.on("message", onReply).on("error", (error) => onExit(error.message));
+  return { send: (request) => worker.postMessage(request), end: () => void worker.terminate() };
+};
+
+const spawnProcess: Spawn = (onReply, onExit) => {
+  const [execPath, ...execArgv] = dieWithParent(process.execPath);
+  const child = fork(entry(), {
+    execPath,
+    execArgv,
+    serialization: "advanced",
+    stdio: ["ignore", "ignore", "ignore", "ipc"],
+  });
+  child.on("message", onReply).on("error", (error) => onExit(error.message));
+  child.on("exit", (status, signal) => onExit(signal ?? `status ${status}`));
+  return {
+    send: (request) => child.send(request),
+    end: () => {
+      child.kill("SIGKILL");
+      // The kernel may not let it die yet. It must not keep the agent from exiting.
+      child.unref();
+      child.channel?.unref();
+    },
+  };
+};
+
+/** Runs blocking tasks off the main thread. It grows while its helpers are stuck, so that no task waits for those. */
+export class Pool {
+  readonly #spawn: Spawn;
+  readonly #patienceMs: number | undefined;
+  readonly #helpers = new Set<Helper>();
+  readonly #queue: Job[] = [];
+  #growth: NodeJS.Timeout | undefined;
+  #closed = false;
+
+  private constructor(spawn: Spawn, patienceMs?: number) {
+    this.#spawn = spawn;
+    this.#patienceMs = patienceMs;
+  }
+
+  /** For local filesystems: threads are cheap, but one that hangs cannot be given up. */
+  static ofThreads(): Pool {
+    return new Pool(spawnThread);
+  }
+
+  /** For mounts that may be dead: a process that makes no progress for `patienceMs` is killed, and its task fails. */
+  static ofProcesses(patienceMs: number): Pool {
+    return new Pool(spawnProcess, patienceMs);
+  }
+
+  run<Name extends TaskName>(name: Name, input: TaskInput<Name>, onProgress?: Progress): Promise<TaskResult<Name>> {
+    return new Promise((resolve, reject) => {
+      if (this.#closed) throw new Error("the agent is stopping");
+      this.#queue.push({ name, input, onProgress, resolve: (value) => resolve(value as TaskResult<Name>), reject });
+      this.#dispatch();
+    });
+  }
+
+  close(): void {
+    this.#closed = true;
+    clearTimeout(this.#growth);
+    const error = new Error("the agent is stopping");
+    for (const job of this.#queue.splice(0)) job.reject(error);
+    for (const helper of this.#helpers) this.#retire(helper, error);
+  }
+
+  #dispatch(): void {
+    for (const helper of this.#helpers) {
+      if (!helper.ready || helper.job) continue;
+      helper.job = this.#queue.shift();
+      if (!helper.job) return;
+      helper.since = performance.now();
+      helper.channel.send({ name: helper.job.name, input: helper.job.input });
+      this.#watch(helper);
+    }
+    if (this.#queue.length === 0 || this.#growth) return;
+    if (this.#helpers.size === 0) this.#add();
+    this.#growth = setTimeout(() => {
+      // Replies that are waiting behind this timer come first: a busy main thread is no reason to grow.
+      setImmediate(() => {
+        this.#growth = undefined;
+        const stuck = (helper: Helper): boolean => !!helper.job && performance.now() - helper.since >= CROWDED_MS;
+        if (this.#queue.length > 0 && [...this.#helpers].every(stuck)) this.#add();
+        this.#dispatch();
+      });
+    }, CROWDED_MS);
+  }
+
+  #add(): void {
+    const helper: Helper = {
+      ready: false,
+      since: 0,
+      channel: this.#spawn(
+        (reply) => this.#receive(helper, reply),
+        (cause) => {
+          if (!this.#helpers.has(helper)) return;
+          // A helper that cannot start fails a task, so that the queue does not wait for ever.
+          if (!helper.ready) helper.job = this.#queue.shift();
+          this.#retire(helper, new Error(`a helper ended unexpectedly: ${cause}`));
+        },
+      ),
+    };
+    this.#helpers.add(helper);
+  }
+
+  #receive(helper: Helper, reply: TaskReply): void {
+    if (!this.#helpers.has(helper)) return;
+    const { job } = helper;
+    helper.ready = true;
+    if (reply.kind === "progress") job?.onProgress?.(reply.files);
+    else helper.job = undefined;
+    if (reply.kind === "result") job?.resolve(reply.value);
+    if (reply.kind === "error") {
+      const error = reply.reason ? new VolumeError(reply.reason, reply.message) : new Error(reply.message);
+      job?.reject(Object.assign(error, { code: reply.code }));
+    }
+    this.#watch(helper);
+    this.#dispatch();
+  }
+
+  /** Sets the one timer of a helper: for its patience while it works, and for its retirement while it idles. */
+  #watch(helper: Helper): void {
+    clearTimeout(helper.timer);
+    const patience = this.#patienceMs;
+    if (helper.job && patience !== undefined) {
+      const message = `the filesystem did not answer for ${patience / 1000} s; its server or daemon may be down`;
+      helper.timer = setTimeout(() => this.#retire(helper, new VolumeError("MountNotResponding", message)), patience);
+    } else if (!helper.job && (patience !== undefined || this.#helpers.values().next().value !== helper)) {
+      // The first thread stays, so that a new pod never waits for one to start.
+      helper.timer = setTimeout(() => this.#retire(helper), IDLE_MS);
+    }
+  }
+
+  #retire(helper: Helper, error?: Error): void {
+    clearTimeout(helper.timer);
+    this.#helpers.delete(helper);
+    helper.channel.end();
+    if (error) helper.job?.reject(error);
+    if (!this.#closed) this.#dispatch();
+  }
+}

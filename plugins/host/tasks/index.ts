@@ -1,0 +1,61 @@
+import { chmodSync, realpathSync } from "node:fs";
+import { isProjected, project } from "./atomic-directory.ts";
+import * as files from "./files.ts";
+import { kindOf, Locator } from "./locate.ts";
+import { bind, bindOntoItself, isStale, mountFilesystem, restrictBind, setPropagation, unmount } from "./mounts.ts";
+import { setOwnership } from "./ownership.ts";
+import { removeTree } from "./remove.ts";
+import { bindSubPath, makeMountPoint } from "./sub-path.ts";
+import { directoryUsage } from "./usage.ts";
+
+interface Query {
+  path: string;
+  root: string;
+}
+
+/** The blocking work that helpers do for the host. Each task takes one argument that can be sent in a message. */
+export function createTasks() {
+  const locator = new Locator();
+  return {
+    ...files,
+    bind,
+    bindOntoItself,
+    bindSubPath,
+    directoryUsage,
+    isProjected,
+    isStale,
+    kindOf,
+    makeMountPoint,
+    mountFilesystem,
+    project,
+    removeTree,
+    restrictBind,
+    setOwnership,
+    setPropagation,
+    unmount,
+    chmod: ({ path, mode }: { path: string; mode: number }) => chmodSync(path, mode),
+    realPath: (path: string) => realpathSync.native(path),
+    pathMayHang: ({ path, root }: Query) => locator.pathMayHang(path, root),
+    mountsWithin: ({ path, root }: Query) =>
+      locator
+        .table()
+        .within(path)
+        .map((entry) => ({ ...entry, mayHang: locator.mayHang(entry, root) })),
+  };
+}
+
+export type Tasks = ReturnType<typeof createTasks>;
+export type TaskName = keyof Tasks;
+export type TaskInput<Name extends TaskName> = Parameters<Tasks[Name]>[0];
+export type TaskResult<Name extends TaskName> = ReturnType<Tasks[Name]>;
+
+export interface TaskRequest {
+  name: TaskName;
+  input: unknown;
+}
+
+export type TaskReply =
+  | { kind: "ready" }
+  | { kind: "progress"; files: number }
+  | { kind: "result"; value: unknown }
+  | { kind: "error"; message: string; code?: string; reason?: string };

@@ -1,0 +1,94 @@
+import { closeSync, fstatSync, openSync, readlinkSync } from "node:fs";
+import { basename, dirname, join, relative } from "node:path";
+import { hasCode } from "../../errors.ts";
+import { isWithin } from "../../layout.ts";
+import { closing, O_PATH, openAt, poll, RESOLVE } from "../libc.ts";
+import { type MountEntry, MountTable } from "../mount-table.ts";
+
+const POLLPRI = 2;
+/** Linux follows at most this many symlinks in one path. */
+const MAX_SYMLINKS = 40;
+
+/** Filesystems in memory, and the kernel's own. */
+const INSTANT =
+  /^(tmpfs|ramfs|rootfs|hugetlbfs|devtmpfs|devpts|proc|sysfs|cgroup2?|mqueue|bpf|nsfs|\w*(debug|trace)fs)$/;
+const ON_DISK = /^(ext[234]|xfs|btrfs|f2fs|zfs|bcachefs|vfat|overlay|squashfs|erofs|hostfs)$/;
+
+/** Asks the kernel whether anything was mounted or unmounted, which costs far less than reading the table. */
+export class MountChanges {
+  readonly #pollRequest = Buffer.alloc(8);
+  readonly #fd = openSync("/proc/self/mountinfo", "r");
+
+  constructor() {
+    this.#pollRequest.writeInt32LE(this.#fd, 0);
+    this.#pollRequest.writeInt16LE(POLLPRI, 4);
+  }
+
+  /** Since the last call. */
+  happened(): boolean {
+    return poll("the mount table", this.#pollRequest, 1, 0) > 0;
+  }
+
+  close(): void {
+    closeSync(this.#fd);
+  }
+}
+
+/** Answers questions about paths without touching any mount that might not answer. */
+export class Locator {
+  readonly #changes = new MountChanges();
+  #table: MountTable | undefined;
+
+  /** The mounts as they are now. The table is read again only when the kernel says that it changed. */
+  table(): MountTable {
+    if (this.#changes.happened() || !this.#table) this.#table = MountTable.read();
+    return this.#table;
+  }
+
+  /** Whether a mount is served by a network or a daemon. A disk that a driver staged may be on the network too. */
+  mayHang(entry: MountEntry, root: string): boolean {
+    if (INSTANT.test(entry.type)) return false;
+    if (!ON_DISK.test(entry.type)) return true;
+    const staging = join(root, "plugins");
+    return this.table().entries.some((it) => it.device === entry.device && it.root === "/" && isWithin(it.at, staging));
+  }
+
+  /** Whether following `path` enters a mount that may hang. The root directory's own filesystem is trusted. */
+  pathMayHang(path: string, root: string): boolean {
+    let at = isWithin(path, root) ? root : "/";
+    const todo = relative(at, path).split("/");
+    let links = 0;
+    for (let name = todo.shift(); name !== undefined; name = todo.shift()) {
+      const next = join(at, name);
+      const kind = name === "" || name === "." || name === ".." ? "directory" : kindOf(next);
+      if (kind === "mount") {
+        const entry = this.table().at(next);
+        if (!entry || this.mayHang(entry, root)) return true;
+      } else if (kind === "symlink") {
+        if (++links > MAX_SYMLINKS) return false;
+        const target = readlinkSync(next);
+        todo.unshift(...target.split("/"));
+        if (target.startsWith("/")) at = "/";
+        continue;
+      } else if (kind !== "directory") return false;
+      at = next;
+    }
+    return false;
+  }
+}
+
+/** What is at `path`. A mount is recognised from its parent directory, in constant time and without being entered. */
+export function kindOf(path: string): "mount" | "directory" | "symlink" | "file" | "none" {
+  let fd: number;
+  try {
+    fd = closing(openSync(dirname(path), O_PATH), (parent) => openAt(parent, basename(path), RESOLVE.NO_XDEV));
+  } catch (error) {
+    if (hasCode(error, "EXDEV")) return "mount";
+    if (hasCode(error, "ENOENT", "ENOTDIR")) return "none";
+    throw error;
+  }
+  const stats = fstatSync(fd);
+  closeSync(fd);
+  if (stats.isDirectory()) return "directory";
+  return stats.isSymbolicLink() ? "symlink" : "file";
+}

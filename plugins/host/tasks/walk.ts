@@ -1,0 +1,70 @@
+import { closeSync, type Dirent, readdirSync } from "node:fs";
+import { hasCode } from "../../errors.ts";
+import { openAt, pathOf, RESOLVE } from "../libc.ts";
+
+/** Tells the pool that a long task is alive, with the number of files done. */
+export type Progress = (files: number) => void;
+
+export interface Visitor {
+  /** Anything but a directory. */
+  file(parent: number, name: Buffer): void;
+  /** A directory, after all that is in it. */
+  directory(parent: number, name: Buffer, fd: number): void;
+  /** A mount point, which is not entered. The path is relative to the top. */
+  mount(path: string): void;
+}
+
+interface Level {
+  fd: number;
+  name: Buffer;
+  entries: Dirent<Buffer>[];
+}
+
+const REPORT_EVERY = 200;
+
+function list(fd: number): Dirent<Buffer>[] {
+  return readdirSync(pathOf(fd), { withFileTypes: true, encoding: "buffer" });
+}
+
+/**
+ * Visits what is under the directory `top`, children first.
+ *
+ * Every step is one name under an open descriptor, and the kernel refuses to cross a mount. So the walk stays in
+ * the tree even while someone swaps a directory for a symlink or mounts over it. Files may vanish meanwhile.
+ */
+export function walk(top: number, visitor: Visitor, progress: Progress): void {
+  const stack: Level[] = [{ fd: top, name: Buffer.alloc(0), entries: list(top) }];
+  let files = 0;
+  try {
+    for (let level = stack.at(-1); level; level = stack.at(-1)) {
+      const entry = level.entries.pop();
+      if (++files % REPORT_EVERY === 0) progress(files);
+      try {
+        if (entry?.isDirectory()) {
+          const child: Level = { fd: openAt(level.fd, entry.name, RESOLVE.NO_XDEV), name: entry.name, entries: [] };
+          stack.push(child);
+          child.entries = list(child.fd);
+        } else if (entry) visitor.file(level.fd, entry.name);
+        else if (!leave(stack, visitor)) return;
+      } catch (error) {
+        if (entry && hasCode(error, "EXDEV", "EBUSY")) {
+          visitor.mount([...stack.slice(1), entry].map((it) => it.name).join("/"));
+        } else if (!hasCode(error, "ENOENT")) throw error;
+      }
+    }
+  } finally {
+    for (const level of stack.slice(1)) closeSync(level.fd);
+  }
+}
+
+function leave(stack: Level[], visitor: Visitor): boolean {
+  const [parent, level] = stack.slice(-2);
+  if (!parent || !level) return false;
+  stack.pop();
+  try {
+    visitor.directory(parent.fd, level.name, level.fd);
+  } finally {
+    closeSync(level.fd);
+  }
+  return true;
+}

@@ -1,0 +1,118 @@
+import { readdirSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { ifExists, refusal } from "./errors.ts";
+import { formatAndMount } from "./host/block-device.ts";
+import type { Host } from "./host/host.ts";
+import { releaseDeviceLock } from "./host/loop.ts";
+import { isBindOption } from "./host/tasks/mounts.ts";
+import type { SharedVolume, VolumePlugin } from "./plugin.ts";
+
+interface Local {
+  path: string;
+  fsType: string;
+  options: string[];
+  readOnly: boolean;
+  block: boolean;
+}
+
+/**
+ * A directory or a block device of this node. Which of the two it is shows only on the machine, so both have a
+ * `mountDevice` step; for a directory it only checks.
+ */
+export function local(host: Host): VolumePlugin<Local> {
+  const mounts = join(host.layout.plugins, "kubernetes.io/local-volume/mounts");
+  const maps = join(host.layout.plugins, "kubernetes.io~local-volume/volumeDevices");
+  const shared = (name: string, block: boolean): SharedVolume => ({
+    id: name,
+    attach: false,
+    path: join(block ? maps : mounts, name),
+  });
+
+  async function typeOf({ path, block }: Local): Promise<"directory" | "block device"> {
+    const type = await host.typeOf(path);
+    if (!type) throw refusal("LocalPathNotFound", `the local volume's path ${path} does not exist`);
+    if (type === "block device" || (type === "directory" && !block)) return type;
+    throw refusal("LocalPathInvalid", `${path} is a ${type}, not a ${block ? "" : "directory or a "}block device`);
+  }
+
+  const wasMountPoint = (name: string): string => host.layout.own("local-mount-points", name);
+
+  /** A disk that did not come back after a reboot leaves an empty directory, which must not pass for the volume. */
+  async function expectSameFooting(name: string, path: string): Promise<void> {
+    if (path !== "/" && (await host.isMountPoint(path)))
+      return host.writeFile({ path: wasMountPoint(name), data: "", durable: true });
+    if ((await host.kindOf(wasMountPoint(name))) === "none") return;
+    throw refusal(
+      "MountVanished",
+      `${path} was a mount point and is none now. Mount its disk, or else remove ${wasMountPoint(name)}`,
+    );
+  }
+
+  return {
+    name: "kubernetes.io/local-volume",
+    supports: (spec) => spec.persistent?.spec.local !== undefined,
+    describe({ name, persistent, readOnly, block }) {
+      const { path = "", fsType = "" } = persistent?.spec.local ?? {};
+      return {
+        config: { path, fsType, options: persistent?.spec.mountOptions ?? [], readOnly, block },
+        shared: shared(name, block),
+        readOnly,
+        relabel: !readOnly,
+        summary: `local ${path}`,
+      };
+    },
+    async check(config) {
+      const formats = (await typeOf(config)) === "block device" && !config.block;
+      return formats ? `${config.path} is formatted first if it is blank` : undefined;
+    },
+    async mountDevice({ config, name, path: at = "" }, signal) {
+      const type = await typeOf(config);
+      if (type === "directory") await expectSameFooting(name, await host.realPath(config.path));
+      if (type === "directory" || config.block) return;
+      const request = { type: config.fsType, from: config.path, at, options: config.options };
+      await formatAndMount(host, request, { mayWrite: !config.readOnly }, signal);
+    },
+    async unmountDevice({ name, path = "" }) {
+      await host.unmount(path);
+      await host.removeIfEmpty(wasMountPoint(name));
+    },
+    async mount({ config, directory, device, podUid, ownership, otherPods }) {
+      const type = await typeOf(config);
+      const devicePath = device?.path ?? "";
+      if (config.block) {
+        await host.makeDirectory(devicePath);
+        await host.link(directory, await host.realPath(config.path));
+        if ((await host.kindOf(join(devicePath, podUid))) === "none") await host.touch(join(devicePath, podUid), 0o640);
+        await host.bind({ from: config.path, at: join(devicePath, podUid), options: [] });
+        return;
+      }
+      if (type === "block device" && !(await host.isMountPoint(devicePath))) {
+        throw refusal("DeviceNotMounted", `${config.path} is no longer mounted at ${devicePath}`);
+      }
+      const ignored = type === "directory" ? config.options.filter((option) => !isBindOption(option)) : [];
+      if (ignored.length > 0)
+        host.log.warn({ path: config.path, options: ignored.join() }, "a directory cannot have these mountOptions");
+      await host.makeDirectory(directory);
+      const options = [...config.options, ...(config.readOnly ? ["ro"] : [])];
+      await host.bind({ from: type === "directory" ? config.path : devicePath, at: directory, options });
+      // As the kubelet does: a later pod must not take the files away from one that is using them.
+      if (!config.readOnly && otherPods === 0) await host.setOwnership(directory, ownership);
+    },
+    async unmount({ directory, block, name, podUid }, signal) {
+      if (block) {
+        await releaseDeviceLock(host, join(maps, name, podUid), signal);
+        await host.unmount(join(maps, name, podUid));
+      }
+      await host.unmount(directory);
+    },
+    identify: ({ name, block }) => ({ shared: shared(name, block) }),
+    findDevices: () =>
+      [mounts, maps].flatMap((parent) =>
+        (ifExists(() => readdirSync(parent)) ?? []).map((name) => {
+          const path = join(parent, name);
+          return { id: name, name, path, block: dirname(path) === maps, handle: {}, attach: false };
+        }),
+      ),
+    stats: async ({ path, block }) => (block ? {} : host.usage(path, "filesystem")),
+  };
+}

@@ -1,0 +1,144 @@
+import { readFile } from "node:fs/promises";
+import { join, posix } from "node:path";
+import type { V1Volume, V1VolumeProjection } from "@kubernetes/client-node";
+import { type Medium, memoryMedium, Scratch } from "../empty-dir.ts";
+import { hasCode, VolumeError } from "../errors.ts";
+import type { Host } from "../host/host.ts";
+import type { Projection } from "../host/tasks/atomic-directory.ts";
+import { isWithin } from "../layout.ts";
+import { allContainers, type NodeFacts, type Pod, type Tokens } from "../objects.ts";
+import type { MountRequest, VolumePlugin } from "../plugin.ts";
+import { buildPayload, type Payload, revisionOf } from "./payload.ts";
+import { renewalTimeOf } from "./token-file.ts";
+
+interface Projected extends Payload {
+  medium: Medium;
+  /** Directories for the mounts that a container has inside this one. The runtime cannot make them: it is read-only. */
+  mountPoints: string[];
+}
+
+type Sources = { sources: V1VolumeProjection[]; defaultMode?: number; summary: string };
+
+/** The four volume types whose files come from objects. Each is a projected volume under another name. */
+const TYPES: Record<string, (volume: V1Volume) => Sources | undefined> = {
+  "kubernetes.io/configmap": ({ configMap: it }) =>
+    it && { sources: [{ configMap: it }], defaultMode: it.defaultMode, summary: `ConfigMap ${it.name}` },
+  "kubernetes.io/secret": ({ secret: it }) =>
+    it && {
+      sources: [{ secret: { ...it, name: it.secretName } }],
+      defaultMode: it.defaultMode,
+      summary: `Secret ${it.secretName}`,
+    },
+  "kubernetes.io/downward-api": ({ downwardAPI: it }) =>
+    it && { sources: [{ downwardAPI: it }], defaultMode: it.defaultMode, summary: "downward API" },
+  "kubernetes.io/projected": ({ projected: it }) =>
+    it && { sources: it.sources ?? [], defaultMode: it.defaultMode, summary: "projected" },
+};
+
+function nestedMountPoints(pod: Pod, volume: string): string[] {
+  const points = allContainers(pod).flatMap(({ volumeMounts = [] }) => {
+    const paths = volumeMounts.map((mount) => posix.resolve("/", mount.mountPath));
+    const under = (outer: string, among: string[]): string[] =>
+      among.filter((path) => path !== outer && isWithin(path, outer));
+    return volumeMounts.flatMap((mount, index) => {
+      const outer = paths[index] ?? "";
+      if (mount.name !== volume || mount.subPath || mount.subPathExpr) return [];
+      const nested = under(outer, paths);
+      const deeper = new Set(nested.flatMap((path) => under(path, nested)));
+      return nested.filter((path) => !deeper.has(path)).map((path) => posix.relative(outer, path));
+    });
+  });
+  return [...new Set(points)];
+}
+
+/** The kubelet adds annotations of its own to a pod. A file that differs only in those is as good as current. */
+const withoutKubeletLines = (text: string): string =>
+  text
+    .split("\n")
+    .filter((line) => !/^kubernetes\.io\/config\.(seen|source|hash)=/.test(line))
+    .join("\n");
+
+export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): VolumePlugin<Projected>[] {
+  const scratch = new Scratch(host, "wrapped_");
+
+  function projection({ directory, ownership }: MountRequest<Projected>, files: Payload["files"]): Projection {
+    return { directory, files, group: host.singleUser ? undefined : ownership?.group };
+  }
+
+  async function present({ directory }: MountRequest<Projected>, path: string): Promise<string> {
+    return readFile(join(directory, "..data", path), "utf8").catch((error) => {
+      if (hasCode(error, "ENOENT", "ENOTDIR", "EISDIR")) return "";
+      throw error;
+    });
+  }
+
+  /** The files with their tokens. A token on disk serves until it is due; `obtain` is asked for the others. */
+  async function withTokens(
+    request: MountRequest<Projected>,
+    obtain: (file: { audience?: string; expirationSeconds?: number }) => Promise<{ token: string; renewAt: number }>,
+  ): Promise<{ files: Payload["files"]; refreshAt?: number }> {
+    const files = new Map(request.config.files);
+    let refreshAt: number | undefined;
+    for (const [path, file] of request.config.tokens) {
+      const old = await present(request, path);
+      const due = renewalTimeOf(old, file.expirationSeconds) ?? 0;
+      const { token, renewAt } = due > Date.now() ? { token: old, renewAt: due } : await obtain(file);
+      files.set(path, { data: Buffer.from(token), mode: file.mode, user: file.user });
+      refreshAt = Math.min(refreshAt ?? renewAt, renewAt);
+    }
+    return { files, refreshAt };
+  }
+
+  return Object.entries(TYPES).map(([name, sourcesOf]) => ({
+    name,
+    supports: ({ inline }) => inline !== undefined && sourcesOf(inline) !== undefined,
+    describe(spec, pod, objects) {
+      const sources = (spec.inline && sourcesOf(spec.inline)) ?? { sources: [], summary: "" };
+      if (!tokens && sources.sources.some((source) => source.serviceAccountToken)) {
+        const message =
+          "a service account token needs a cluster to issue it, and this node is standalone (no --kubeconfig)";
+        throw new VolumeError("TokenNeedsCluster", message);
+      }
+      const payload = buildPayload(sources, { pod, objects, node });
+      // Only a ConfigMap is written to disk.
+      const medium = name === "kubernetes.io/configmap" ? undefined : memoryMedium(pod, node);
+      return {
+        config: { ...payload, medium, mountPoints: nestedMountPoints(pod, spec.name) },
+        revision: revisionOf(payload),
+        readOnly: true,
+        relabel: true,
+        summary: sources.summary,
+      };
+    },
+    async mount(request, signal) {
+      const { config, directory, pod, ownership } = request;
+      if (request.refresh && config.medium && !(await host.isMountPoint(directory))) {
+        throw new VolumeError("MountVanished", `${directory} is no longer mounted`);
+      }
+      await scratch.setUp(request, config.medium, ownership?.group, signal);
+      const { files, refreshAt } = await withTokens(request, (file) => {
+        if (!tokens) throw new Error("there is no cluster to issue a token");
+        return tokens({ pod, audience: file.audience, expirationSeconds: file.expirationSeconds }, signal);
+      });
+      await host.project(projection(request, files));
+      const own = new Set([...files.keys()].map((path) => path.split("/", 1)[0]));
+      for (const subPath of config.mountPoints.filter((path) => !own.has(path.split("/", 1)[0]))) {
+        await host.makeMountPoint({ volume: directory, subPath, kind: "directory" });
+      }
+      return { refreshAt };
+    },
+    unmount: (ref) => scratch.tearDown(ref),
+    async inspect(request) {
+      if (!(await scratch.isReady(request, request.config.medium))) return undefined;
+      const { files, refreshAt } = await withTokens(request, async () => ({ token: "due", renewAt: 0 }));
+      for (const path of request.config.annotationFiles) {
+        const [file, text] = [files.get(path), await present(request, path)];
+        if (file && withoutKubeletLines(text) === withoutKubeletLines(file.data.toString())) {
+          files.set(path, { ...file, data: Buffer.from(text) });
+        }
+      }
+      return (await host.isProjected(projection(request, files))) ? { refreshAt } : undefined;
+    },
+    stats: ({ path }) => host.usage(path, "directory"),
+  }));
+}

@@ -1,0 +1,42 @@
+import type { V1Container } from "@kubernetes/client-node";
+import type { Pod } from "./objects.ts";
+import { millis, units } from "./quantity.ts";
+
+/** An init container that keeps running beside the others. */
+export const isSidecar = (container: V1Container): boolean => container.restartPolicy === "Always";
+
+/** A container's request or limit: thousandths for CPU, else whole units. A missing request equals the limit. */
+export function amountOf(container: V1Container, kind: "requests" | "limits", resource: string): number {
+  const quantity = container.resources?.[kind]?.[resource] ?? container.resources?.limits?.[resource];
+  if (quantity === undefined) return 0;
+  return resource === "cpu" ? millis(quantity) : units(quantity);
+}
+
+/** The most that a pod's containers ask for at one time. */
+export function podAmount(pod: Pod, kind: "requests" | "limits", resource: string): number {
+  let sidecars = 0;
+  let peak = 0;
+  for (const container of pod.spec.initContainers ?? []) {
+    const amount = amountOf(container, kind, resource);
+    peak = Math.max(peak, sidecars + amount);
+    if (isSidecar(container)) sidecars += amount;
+  }
+  const running = pod.spec.containers.reduce((sum, container) => sum + amountOf(container, kind, resource), sidecars);
+  const overhead = amountOf({ name: "", resources: { limits: pod.spec.overhead } }, "limits", resource);
+  return Math.max(peak, running) + overhead;
+}
+
+/** The resources that any container of a pod names. */
+export function resourceNames(pod: Pod): string[] {
+  const containers = [...(pod.spec.initContainers ?? []), ...pod.spec.containers];
+  return [
+    ...new Set(containers.flatMap(({ resources }) => Object.keys({ ...resources?.requests, ...resources?.limits }))),
+  ];
+}
+
+/** The limit of the pod as a whole. There is none if any container lacks one. */
+export function podLimit(pod: Pod, resource: string): number | undefined {
+  const containers = [...(pod.spec.initContainers ?? []), ...pod.spec.containers];
+  const limited = containers.every((container) => amountOf(container, "limits", resource) > 0);
+  return limited ? podAmount(pod, "limits", resource) : undefined;
+}
