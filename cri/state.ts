@@ -1,0 +1,49 @@
+/** What the runtime has for one pod. */
+
+export interface SandboxState {
+  id: string;
+  name: string;
+  namespace: string;
+  attempt: number;
+  ready: boolean;
+  createdAt: number;
+  hostNetwork: boolean;
+  addresses: string[];
+  pid?: number;
+}
+
+export interface ContainerState {
+  id: string;
+  sandboxId: string;
+  name: string;
+  attempt: number;
+  state: "created" | "running" | "exited" | "unknown";
+  /** Milliseconds since the epoch; 0 if it has not happened. */
+  createdAt: number;
+  startedAt: number;
+  finishedAt: number;
+  exitCode: number;
+  reason: string;
+  message: string;
+  image: string;
+  imageRef: string;
+  annotations: Record<string, string>;
+  logPath: string;
+  /** The file on the node that holds its termination message. */
+  messageFile?: string;
+  pid?: number;
+}
+
+/** Both lists have the newest first. */
+export interface PodState {
+  sandboxes: SandboxState[];
+  containers: ContainerState[];
+}
+
+export const NOTHING: PodState = { sandboxes: [], containers: [] };
+
+/** A container in an unknown state may be running. */
+export const mayRun = ({ state }: ContainerState): boolean => state === "running" || state === "unknown";
+
+export const isAlive = ({ sandboxes, containers }: PodState): boolean =>
+  sandboxes.some((it) => it.ready) || containers.some(mayRun);
