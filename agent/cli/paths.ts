@@ -1,0 +1,15 @@
+import { existsSync } from "node:fs";
+import { dirname } from "node:path";
+import { didYouMean } from "../../plugins/suggest.ts";
+import { UsageError } from "../problem.ts";
+import { namesIn } from "../records.ts";
+
+/** Refuses a PATH argument that does not exist. */
+export function expectPaths(paths: string[]): void {
+  for (const path of paths.filter((it) => it !== "-" && !existsSync(it))) {
+    const siblings = existsSync(dirname(path))
+      ? namesIn(dirname(path)).map((name) => path.replace(/[^/]*$/, name))
+      : [];
+    throw new UsageError(`${path}: no such file or directory.${didYouMean(path, siblings)}`);
+  }
+}

@@ -1,0 +1,172 @@
+import yargs, { type Argv, type Options } from "yargs";
+import { hasCode, messageOf } from "../../plugins/errors.ts";
+import { didYouMean } from "../../plugins/suggest.ts";
+import { IDLE_FLAGS, IDLE_SWITCHES } from "../config/kubelet-only.ts";
+import { loadConfig } from "../config/load.ts";
+import { SETTINGS, type Setting } from "../config/settings.ts";
+import { flag } from "../config/values.ts";
+import { UsageError } from "../problem.ts";
+import { painter, plain } from "../text.ts";
+import { VERSION } from "../version.ts";
+import type { Command } from "./command.ts";
+import { COMMANDS } from "./commands.ts";
+
+/** Every flag that a command accepts. */
+export function optionsOf({ options, settings }: Command): Record<string, Options> {
+  const all: Record<string, Options> = {
+    ...options,
+    config: { type: "string", describe: "A KubeletConfiguration file" },
+    "config-dir": {
+      type: "string",
+      describe: "A directory of .conf files that override it",
+      hidden: settings !== "all",
+    },
+  };
+  for (const [key, { flag: name, parse, initial, about }] of Object.entries<Setting<unknown>>(SETTINGS)) {
+    const hidden = settings !== "all" && !settings.some((it) => it === key);
+    const shown =
+      typeof initial === "object" || !initial
+        ? undefined
+        : key.endsWith("Ms")
+          ? `${Number(initial) / 1000}s`
+          : String(initial);
+    if (name)
+      all[name] = { type: parse === flag ? "boolean" : "string", describe: about, hidden, defaultDescription: shown };
+  }
+  for (const name of IDLE_FLAGS) all[name] = { type: "string", hidden: true };
+  for (const name of IDLE_SWITCHES) all[name] = { type: "boolean", hidden: true };
+  return all;
+}
+
+/** Reads flags as the kubelet does, and refuses what yargs would guess at. Every flag comes out as `--name=value`. */
+function normalise(
+  words: string[],
+  options: Record<string, Options>,
+): { flags: string[]; args: string[]; rest: string[] } {
+  const result = { flags: [] as string[], args: [] as string[], rest: [] as string[] };
+  const names = Object.keys(options);
+  const queue = [...words];
+  for (let word = queue.shift(); word !== undefined; word = queue.shift()) {
+    if (word === "--") return { ...result, rest: queue };
+    const [, long, short, value] = /^(?:--([^=]+)|-([^-]))(?:=?(.*))$/s.exec(word) ?? [];
+    if (!long && !short) {
+      result.args.push(word);
+      continue;
+    }
+    const given = long?.replaceAll("_", "-") ?? names.find((name) => name === short || options[name]?.alias === short);
+    if (given === "help" || short === "h" || given === "version")
+      return { flags: [given === "version" ? "--version" : "--help"], args: [], rest: [] };
+    if (!given || !names.includes(given)) {
+      const typed = word.replace(/=.*/s, "");
+      throw new UsageError(
+        `unknown flag ${typed}.${didYouMean(
+          typed,
+          names.map((name) => `--${name}`),
+        )}`,
+      );
+    }
+    const attached = value !== "" || word.includes("=");
+    if (options[given]?.type === "boolean") {
+      // Short switches may be run together, as in -it.
+      if (short && attached && !word.includes("=")) queue.unshift(`-${value}`);
+      const text = word.includes("=") ? value : "true";
+      result.flags.push(`--${given}=${explained(`--${given}`, () => flag(text, ""))}`);
+    } else if (attached || queue.length > 0) result.flags.push(`--${given}=${attached ? value : queue.shift()}`);
+    else throw new UsageError(`--${given} needs a value`);
+  }
+  return result;
+}
+
+function explained<T>(what: string, parse: () => T): T {
+  try {
+    return parse();
+  } catch (error) {
+    throw new UsageError(`${what} ${messageOf(error)}`);
+  }
+}
+
+function parser(): Argv {
+  return yargs()
+    .scriptName("volumelet")
+    .locale("en")
+    .version(VERSION)
+    .exitProcess(false)
+    .wrap(Math.min(process.stdout.columns ?? 120, 120))
+    .parserConfiguration({ "camel-case-expansion": false, "dot-notation": false, "parse-numbers": false });
+}
+
+async function overview(): Promise<string> {
+  const program = parser().usage(
+    "volumelet gives pods their volumes and runs them, as the kubelet does.\n\nUsage: volumelet COMMAND [FLAGS]",
+  );
+  for (const [name, { about }] of Object.entries(COMMANDS)) program.command(name, about);
+  return `${await program.epilogue('"volumelet COMMAND --help" shows the flags of a command.').getHelp()}\n`;
+}
+
+/** The command's name and the other words. Flags may come before the name. */
+function split(argv: string[]): [string | undefined, string[]] {
+  const [first, ...others] = argv;
+  if (first !== undefined && !first.startsWith("-")) return [first, others];
+  const options = Object.assign(
+    {},
+    ...Object.values(COMMANDS).map((command) => command.options),
+    COMMANDS.run && optionsOf(COMMANDS.run),
+  );
+  const [name] = normalise(argv, options).args;
+  return name !== undefined && Object.hasOwn(COMMANDS, name)
+    ? [name, argv.toSpliced(argv.lastIndexOf(name), 1)]
+    : [undefined, argv];
+}
+
+async function dispatch(argv: string[]): Promise<number> {
+  const asksHelp = argv[0] === "help" || argv[0] === "--help" || argv[0] === "-h";
+  if (asksHelp && argv[1] === undefined) {
+    process.stdout.write(await overview());
+    return 0;
+  }
+  const [name = "run", words] = split(asksHelp ? [argv[1] ?? "", "--help"] : argv);
+  const command = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
+  if (!command)
+    throw new UsageError(
+      `unknown command "${name}".${didYouMean(name, Object.keys(COMMANDS)) || ' "volumelet --help" lists them.'}`,
+    );
+
+  const known = optionsOf(command);
+  const { flags, args, rest } = normalise(words, known);
+  const usage = `volumelet ${name} [FLAGS] ${command.usage}`.trim();
+  // Only the flags that were given are declared: declaring all of them would be most of the cost of a plan.
+  const declared = Object.fromEntries(
+    flags.map((it) => it.slice(2).split("=", 1)[0] ?? "").map((it) => [it, known[it] ?? {}]),
+  );
+  const program = parser().usage(`${command.about}.\n\nUsage: ${usage}`);
+  if (flags[0] === "--version" || flags[0] === "--help") {
+    process.stdout.write(
+      `${flags[0] === "--version" ? `volumelet ${VERSION}` : await program.options(known).getHelp()}\n`,
+    );
+    return 0;
+  }
+  const options: Record<string, unknown> = program.options(declared).parseSync(flags);
+
+  const extra = args[command.args[1]] ?? (command.rest ? undefined : rest[0]);
+  if (extra !== undefined) throw new UsageError(`unexpected argument "${extra}". Usage: ${usage}`);
+  if (args.length < command.args[0]) throw new UsageError(`an argument is missing. Usage: ${usage}`);
+  const output = [options.output ?? "text"].flat().at(-1);
+  if (output !== "text" && output !== "json") throw new UsageError(`-o must be text or json, not "${output}"`);
+  const loaded = loadConfig(options);
+  return (await command.load()).run({ ...loaded, args, rest, options, json: output === "json", argv });
+}
+
+/** Runs a command line, and gives the exit status. No error comes out as a stack trace. */
+export async function runCommandLine(argv: string[]): Promise<number> {
+  try {
+    return await dispatch(argv);
+  } catch (error) {
+    const needsRoot = hasCode(error, "EACCES", "EPERM") && process.getuid?.() !== 0;
+    const path = (error as { path?: string; address?: string }).path ?? (error as { address?: string }).address;
+    const message = needsRoot
+      ? `this needs root${path ? `, to use ${path}` : ` (${messageOf(error)})`}. Run it with sudo`
+      : messageOf(error);
+    process.stderr.write(`${painter(process.stderr)("red", "volumelet:")} ${plain(message)}\n`);
+    return error instanceof UsageError ? 2 : 1;
+  }
+}

@@ -1,0 +1,40 @@
+import { startAgent } from "../agent.ts";
+import { withinMs } from "../clock.ts";
+import { UsageError } from "../problem.ts";
+import { VERSION } from "../version.ts";
+import type { Run } from "./command.ts";
+import { aborted, interruption } from "./interrupt.ts";
+import { idleWarning } from "./settings.ts";
+
+export const run: Run = async (invocation) => {
+  const { config, options, json } = invocation;
+  if (options["dry-run"]) return (await import("./plan.ts")).printPlan(invocation, config, []);
+  if (!config.manifestPath && !config.manifestUrl && !config.kubeconfig) {
+    throw new UsageError(
+      'there is no source of pods: give --pod-manifest-path, --manifest-url or --kubeconfig. See "volumelet --help"',
+    );
+  }
+  if (config.runOnce && config.kubeconfig)
+    throw new UsageError("--runonce is for manifests, and cannot stand beside --kubeconfig");
+  if (process.getuid?.() !== 0)
+    throw new Error('"run" needs root, to mount. Run it with sudo; "plan" and "try" need none');
+
+  const signal = interruption();
+  const log = (await import("../logger.ts")).createLog(config);
+  const warning = idleWarning(invocation);
+  if (warning) log.warn({}, warning);
+  const agent = await startAgent(config, { log });
+  let status = 0;
+  if (config.runOnce) {
+    await (await import("../settle.ts")).settled(agent, signal);
+    status = (await import("./status.ts")).printStatus(agent.status(), json) || Number(signal.aborted);
+  } else {
+    const close = await (await import("../server/local.ts")).serveLocally(agent);
+    log.info({ version: VERSION, mode: agent.mode, root: agent.config.rootDir, node: agent.machine.name }, "ready");
+    await aborted(signal);
+    log.info({ signal: signal.reason }, "stopping; pods and mounts stay as they are");
+    close();
+  }
+  await withinMs(3000, agent.stop());
+  return status;
+};

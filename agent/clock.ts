@@ -1,0 +1,71 @@
+/** Time, so that a simulation can run it. */
+export interface Clock {
+  /** Milliseconds since the epoch. */
+  now(): number;
+  /** Calls `action` once after `ms`. Returns a function that cancels it. */
+  after(ms: number, action: () => void): () => void;
+}
+
+/** Node takes a longer delay for 1 ms. */
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+export const realClock: Clock = {
+  now: () => Date.now(),
+  after(ms, action) {
+    const timer = setTimeout(action, Math.min(ms, LONGEST_TIMER_MS));
+    return () => clearTimeout(timer);
+  },
+};
+
+export interface Backoff {
+  firstMs: number;
+  longestMs: number;
+}
+
+/** The pause after the given number of failures in a row: it doubles, up to a limit. */
+export function pauseAfter(failures: number, { firstMs, longestMs }: Backoff): number {
+  return Math.min(firstMs * 2 ** Math.max(failures - 1, 0), longestMs);
+}
+
+/** Resolves after `ms`, or as soon as `signal` aborts. */
+export function pause(ms: number, signal: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    if (signal.aborted) return resolve();
+    const end = (): void => {
+      cancel();
+      signal.removeEventListener("abort", end);
+      resolve();
+    };
+    const cancel = realClock.after(ms, end);
+    signal.addEventListener("abort", end);
+  });
+}
+
+/** Runs `work` with a signal that aborts after `ms`, or with `outer`. Nothing stays attached to `outer` afterwards. */
+export async function withDeadline<T>(
+  ms: number,
+  outer: AbortSignal,
+  work: (signal: AbortSignal) => Promise<T>,
+  clock = realClock,
+): Promise<T> {
+  const controller = new AbortController();
+  const abort = (): void => controller.abort(outer.reason);
+  const cancel = clock.after(ms, () => controller.abort(new Error(`no answer within ${ms / 1000} s`)));
+  if (outer.aborted) abort();
+  outer.addEventListener("abort", abort);
+  try {
+    return await work(controller.signal);
+  } finally {
+    cancel();
+    outer.removeEventListener("abort", abort);
+  }
+}
+
+/** Waits for `work`, but for no longer than `ms`. The work goes on. */
+export async function withinMs(ms: number, work: Promise<unknown> | undefined): Promise<void> {
+  let timer: NodeJS.Timeout | undefined;
+  const limit = new Promise((resolve) => {
+    timer = setTimeout(resolve, ms);
+  });
+  await Promise.race([work, limit]).finally(() => clearTimeout(timer));
+}

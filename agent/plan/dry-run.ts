@@ -1,0 +1,199 @@
+import { isAlive, NOTHING, type PodState } from "../../cri/state.ts";
+import { fullName, type Pod } from "../../plugins/objects.ts";
+import type { PluginRegistry } from "../../plugins/registry.ts";
+import type { Config } from "../config/settings.ts";
+import { isDue, type PodActions, podActions } from "../pods/actions.ts";
+import type { Admission } from "../pods/admission.ts";
+import { nextPodStep } from "../pods/lifecycle.ts";
+import type { Refusal } from "../pods/needs.ts";
+import type { FoundPod } from "../pods/records.ts";
+import type { Problem } from "../problem.ts";
+import type { ObjectStore } from "../sources/store.ts";
+import type { VolumeManager } from "../volumes/manager.ts";
+import { usedVolumes } from "../volumes/resolve.ts";
+import type { PlannedOperation } from "./operation.ts";
+import { type Finding, VolumeRehearsal } from "./volumes.ts";
+
+export interface Plan {
+  operations: PlannedOperation[];
+  problems: Problem[];
+  /** What was passed over, and what was assumed. */
+  notes: Problem[];
+}
+
+export interface DryRunParts {
+  config: Config;
+  boot: string;
+  store: ObjectStore;
+  /** One that has not been started. The dry run uses it up. */
+  volumes: VolumeManager;
+  registry: PluginRegistry;
+  found: Map<string, FoundPod>;
+  /** Unset if no containers are run. */
+  admission?: Admission;
+  /** What the runtime has, by pod. Unset if it cannot be asked: the records then say what runs. */
+  running?: Map<string, PodState>;
+}
+
+/** A pod as the dry run moves it along. */
+interface Rehearsed {
+  uid: string;
+  name: string;
+  pod?: Pod;
+  wanted: boolean;
+  ended: boolean;
+  admitted: boolean;
+  refusal?: Refusal;
+  /** An earlier run started its containers, and there is no runtime to ask about them. */
+  unknowable: boolean;
+  inRuntime: boolean;
+  alive: boolean;
+  /** What starting it would do. Empty if there is nothing to do. */
+  actions: string[];
+  hasDirectory: boolean;
+}
+
+function describeActions({ kill, stopSandboxes, createSandbox, start }: PodActions): string[] {
+  return [
+    ...kill.map(({ container, reason }) => `kill ${container.name} (${reason})`),
+    ...stopSandboxes.map(({ attempt }) => `stop sandbox ${attempt}`),
+    ...(createSandbox
+      ? [createSandbox.attempt > 0 ? `create sandbox ${createSandbox.attempt}` : "create the sandbox"]
+      : []),
+    ...start.map(({ container, attempt }) => `${attempt > 0 ? "restart" : "start"} ${container.name}`),
+  ];
+}
+
+function rehearsed(uid: string, { config, boot, store, found, running, admission }: DryRunParts): Rehearsed {
+  const pod = store.pod(uid);
+  const { record, hasDirectory = false, mode } = found.get(uid) ?? {};
+  const state = running?.get(uid) ?? NOTHING;
+  const inputs = { health: () => ({ started: true, ready: true }), maxRestartPauseMs: config.maxRestartPauseMs };
+  const actions = pod && podActions(pod, state, inputs);
+  const ended = !!(record?.ending ?? actions?.ending) || /^(Succeeded|Failed)$/.test(pod?.status?.phase ?? "");
+  // A kubelet leaves no record, so its pods are taken to run.
+  const assumed = !running && !!admission && (mode ? record?.sandboxBoot === boot : hasDirectory);
+  const due = actions && admission && !assumed && isDue(actions, ({ notBefore }) => notBefore <= Date.now());
+  const identity = pod?.metadata ?? record ?? state.sandboxes[0];
+  return {
+    ...{ uid, pod, ended, admitted: false, hasDirectory: hasDirectory || mode !== undefined },
+    name: identity ? fullName({ metadata: identity }) : uid,
+    wanted: !!pod && !pod.metadata.deletionTimestamp,
+    unknowable: !admission && record?.sandboxBoot === boot,
+    inRuntime: assumed || state.sandboxes.length > 0,
+    alive: (assumed && !ended) || isAlive(state),
+    actions: due ? describeActions(actions) : [],
+  };
+}
+
+/** The operations that the agent would carry out: its own planners, stepped with assumed success. Nothing is changed. */
+export async function dryRun(parts: DryRunParts): Promise<Plan> {
+  const { config, store, volumes, admission } = parts;
+  const uids = new Set([
+    ...parts.found.keys(),
+    ...(parts.running?.keys() ?? []),
+    ...store.list("Pod").map((pod) => pod.metadata.uid),
+  ]);
+  const pods = [...uids].map((uid) => rehearsed(uid, parts));
+  const leaving = pods.filter((pod) => !pod.wanted);
+  const successors = new Set(pods.flatMap((pod) => (pod.wanted ? pod.name : [])));
+  const rehearsal = new VolumeRehearsal(volumes, parts.registry);
+  const operations: PlannedOperation[] = [];
+  const notes: Finding[] = [];
+  if (store.coverage === "complete") volumes.markSynced();
+
+  const admit = (it: Rehearsed): boolean => {
+    if (!it.pod || !it.wanted || it.admitted) return false;
+    it.refusal = it.ended ? undefined : admission?.admit(it.pod, { present: it.hasDirectory });
+    it.admitted = !it.refusal;
+    if (it.admitted && !it.ended) volumes.setPod(it.pod);
+    return it.admitted;
+  };
+  const stepOf = (it: Rehearsed): ReturnType<typeof nextPodStep> =>
+    nextPodStep({
+      ...it,
+      unproven: it.unknowable ? "end" : it.pod || store.coverage === "complete" ? undefined : "absence",
+      keepVolumesWhenEnded: config.keepTerminatedPodVolumes,
+      hasPredecessor: leaving.some((other) => other.name === it.name && other.alive),
+      hasActions: it.actions.length > 0,
+      volumes: volumes.desired.isReleased(it.uid)
+        ? volumes.isGone(it.uid)
+          ? "gone"
+          : "released"
+        : volumes.isReady(it.uid)
+          ? "ready"
+          : "missing",
+    });
+  const whyLeaving = ({ wanted, pod, name }: Rehearsed): string => {
+    if (wanted) return "it has ended";
+    if (pod) return "it is being deleted";
+    return successors.has(name)
+      ? "its spec has changed, so a new pod replaces it"
+      : `no ${config.kubeconfig ? "source" : "manifest"} names it`;
+  };
+  const advance = (it: Rehearsed): boolean => {
+    const { op } = stepOf(it);
+    const subject = { pod: it.name, podUid: it.uid };
+    if (op === "startPod") {
+      operations.push({
+        op,
+        ...subject,
+        reason: it.alive ? "it differs from its spec" : "it is not running",
+        actions: it.actions,
+      });
+      it.actions = [];
+    } else if (op === "stopPod") {
+      operations.push({ op, ...subject, reason: whyLeaving(it) });
+      [it.alive, it.inRuntime] = [false, it.wanted];
+    } else if (op === "removePodDir") {
+      operations.push({ op, ...subject, path: `${config.rootDir}/pods/${it.uid}`, reason: whyLeaving(it) });
+      it.hasDirectory = false;
+    } else if (op === "releaseVolumes") volumes.releasePod(it.uid);
+    else return false;
+    return true;
+  };
+
+  for (let more = true; more; ) {
+    more = pods.filter(admit).length > 0;
+    await volumes.adopted();
+    for (const pod of pods) while (!pod.refusal && advance(pod)) more = true;
+    const steps = await rehearsal.run();
+    operations.push(...steps);
+    more ||= steps.length > 0;
+  }
+  await rehearsal.finish();
+
+  const names = new Map(pods.map(({ uid, name }) => [uid, name]));
+  for (const operation of operations)
+    if (operation.podUid) operation.pod = names.get(operation.podUid) ?? operation.pod;
+  const problems: Finding[] = [...rehearsal.problems];
+  for (const it of pods) {
+    const subject = { pod: it.name, podUid: it.uid };
+    problems.push(...(volumes.desired.pod(it.uid)?.problems ?? []).map((problem) => ({ ...problem, ...subject })));
+    if (it.refusal && it.pod) {
+      const { reason, message } = it.refusal;
+      problems.push({ ...it.refusal, ...subject });
+      problems.push(
+        ...usedVolumes(it.pod).map(({ name }) => ({
+          reason,
+          message: `not mounted, because ${message}`,
+          volume: name,
+          ...subject,
+        })),
+      );
+    }
+    if (!it.pod && store.coverage !== "complete")
+      notes.push({
+        reason: "SourcesUnread",
+        message: "kept until every source of pods can be read in full",
+        ...subject,
+      });
+  }
+  const located = (findings: Finding[]): Problem[] =>
+    findings.map(({ podUid, ...problem }) => (podUid ? store.locate(podUid, problem) : problem));
+  return {
+    operations,
+    problems: [...store.problems(), ...located(problems)],
+    notes: [...store.notes(), ...located([...rehearsal.notes, ...notes])],
+  };
+}

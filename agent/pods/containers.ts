@@ -1,0 +1,291 @@
+import { basename, dirname, join } from "node:path";
+import type { V1PodStatus } from "@kubernetes/client-node";
+import { unlessGone } from "../../cri/error.ts";
+import { readLog } from "../../cri/log-file.ts";
+import { type ContainerState, isAlive, NOTHING, type PodState } from "../../cri/state.ts";
+import { messageOf, reasonOf } from "../../plugins/errors.ts";
+import type { Pod } from "../../plugins/objects.ts";
+import { type Backoff, pauseAfter } from "../clock.ts";
+import { namesIn } from "../records.ts";
+import { PENDING } from "../sources/objects.ts";
+import { isDue, type Kill, latestRun, type PodActions, podActions, type Start } from "./actions.ts";
+import type { Engine, PodContext } from "./context.ts";
+import { logLinkOf } from "./directory.ts";
+import { runHook } from "./handlers.ts";
+import { terminationMessage } from "./messages.ts";
+import type { ContainerMount } from "./mounts.ts";
+import { Probes } from "./probes.ts";
+import { addressesOf, Starter } from "./starter.ts";
+import { podStatus, type StatusInputs, type Waiting } from "./status.ts";
+import { type StopContext, stopContainers, stopPod } from "./stop.ts";
+
+/** The kubelet's, for pulls. Other failures are mostly mended by a change that ends the wait anyway. */
+const PULL_BACKOFF: Backoff = { firstMs: 10_000, longestMs: 300_000 };
+const START_BACKOFF: Backoff = { firstMs: 1000, longestMs: 15_000 };
+/** How long a failed pull shows as ErrImagePull before it shows as ImagePullBackOff. */
+const PULL_ERROR_SHOWN_MS = 3000;
+
+interface Failure extends Waiting {
+  count: number;
+  at: number;
+  retryAt: number;
+}
+
+/** The containers of one pod: what the runtime has, what is to be done, and doing it. */
+export class Containers {
+  /** What each container got when this agent started it. */
+  readonly mounts = new Map<string, ContainerMount[]>();
+  /** The last state with anything in it. A pod's final status is told after the runtime has forgotten it. */
+  #last: PodState = NOTHING;
+  #actions: PodActions | undefined;
+  readonly #context: PodContext;
+  readonly #engine: Engine;
+  readonly #uid: string;
+  readonly #probes: Probes;
+  readonly #failures = new Map<string, Failure>();
+  readonly #messages = new Map<string, string>();
+  readonly #hooked = new Set<string>();
+  /** Containers whose postStart hook has not returned yet. They do not count as started. */
+  readonly #starting = new Set<string>();
+
+  constructor(context: PodContext, engine: Engine, uid: string, onChange: () => void) {
+    this.#context = context;
+    this.#engine = engine;
+    this.#uid = uid;
+    this.#probes = new Probes({
+      client: engine.runtime.client,
+      events: context.events,
+      addressOf: (state) => this.#address(state),
+      onChange,
+    });
+  }
+
+  get state(): PodState {
+    return this.#engine.runtime.stateOf(this.#uid) ?? NOTHING;
+  }
+
+  #address(state: PodState): string {
+    return addressesOf(undefined, state, this.#context.machine.addresses)[0] ?? "";
+  }
+
+  /** Brings the picture up to date. With `proof`, or if nothing is known yet, the runtime is asked. */
+  async look(
+    pod: Pod | undefined,
+    { proof, terminating }: { proof: boolean; terminating: boolean },
+  ): Promise<PodState> {
+    const { runtime } = this.#engine;
+    const state = (proof ? undefined : runtime.stateOf(this.#uid)) ?? (await runtime.observe(this.#uid));
+    if (state.sandboxes.length > 0) this.#last = state;
+    for (const run of state.containers) {
+      if (run.state === "exited" && !this.#messages.has(run.id))
+        this.#messages.set(run.id, await terminationMessage(run));
+    }
+    this.#probes.follow(pod, state, { terminating });
+    const inputs = { health: this.#probes.health, maxRestartPauseMs: this.#context.config.maxRestartPauseMs };
+    this.#actions = pod && !terminating ? podActions(pod, state, inputs) : undefined;
+    return state;
+  }
+
+  get ending(): PodActions["ending"] {
+    return this.#actions?.ending;
+  }
+
+  #startsAt({ container, notBefore }: Start): number {
+    return Math.max(notBefore, this.#failures.get(container.name)?.retryAt ?? 0);
+  }
+
+  get hasActions(): boolean {
+    return !!this.#actions && isDue(this.#actions, (start) => this.#startsAt(start) <= Date.now());
+  }
+
+  /** When something next falls due, or what is shown changes. */
+  get alarm(): number {
+    const shown = [...this.#failures.values()].map(({ at }) => at + PULL_ERROR_SHOWN_MS);
+    return Math.min(
+      ...[...(this.#actions?.start ?? []).map((start) => this.#startsAt(start)), ...shown].filter(
+        (at) => at > Date.now(),
+      ),
+    );
+  }
+
+  /** Whether a container is being held back. */
+  get isTroubled(): boolean {
+    return (this.#actions?.start ?? []).some(({ container }) => this.waiting(container.name));
+  }
+
+  /** Something that starting needs has changed. */
+  retryNow(): void {
+    for (const failure of this.#failures.values()) failure.retryAt = 0;
+  }
+
+  waiting = (name: string): Waiting | undefined => {
+    const start = this.#actions?.start.find(({ container }) => container.name === name);
+    const failure = this.#failures.get(name);
+    if (start && start.notBefore > Date.now()) {
+      const seconds = Math.round(
+        (start.notBefore - (this.#last.containers.find((it) => it.name === name)?.finishedAt ?? 0)) / 1000,
+      );
+      return { reason: "CrashLoopBackOff", message: `back-off ${seconds}s restarting failed container=${name}` };
+    }
+    if (!start || !failure || failure.reason === PENDING) return undefined;
+    const backingOff = failure.reason === "ErrImagePull" && Date.now() >= failure.at + PULL_ERROR_SHOWN_MS;
+    return { reason: backingOff ? "ImagePullBackOff" : failure.reason, message: failure.message };
+  };
+
+  status(pod: Pod, rest: Pick<StatusInputs, "ending" | "startTime">): V1PodStatus {
+    const { info } = this.#engine.runtime;
+    const containers = this.#last.containers.filter(
+      ({ name, state }) => !(state === "running" && this.#starting.has(name)),
+    );
+    return podStatus(pod, {
+      ...rest,
+      state: { ...this.#last, containers },
+      health: this.#probes.health,
+      waiting: this.waiting,
+      message: ({ id }) => this.#messages.get(id),
+      nodeAddresses: this.#context.machine.addresses,
+      runtimeName: info?.name ?? "cri",
+      recursiveReadOnly: (info?.recursiveReadOnly.length ?? 0) > 0,
+      now: Date.now(),
+    });
+  }
+
+  /** The last lines that a container has logged. */
+  async logOf(name: string): Promise<string> {
+    const run = latestRun(this.#last, name);
+    let text = "";
+    if (run?.logPath) for await (const chunk of readLog(run.logPath, { tailLines: 10 })) text += chunk;
+    return text;
+  }
+
+  #stopContext(pod: Pod | undefined, signal: AbortSignal): StopContext {
+    const tell: StopContext["tell"] = (container) => (pod ? this.#context.events(pod, container) : () => {});
+    return {
+      client: this.#engine.runtime.client,
+      address: this.#address(this.state),
+      tell,
+      hooked: this.#hooked,
+      signal,
+    };
+  }
+
+  /** Carries out the actions that the last look found. A container that fails to start does not hold up the others. */
+  async act(pod: Pod, rank: number, signal: AbortSignal): Promise<void> {
+    const actions = this.#actions;
+    const { client } = this.#engine.runtime;
+    const { state } = this;
+    const [sandbox] = state.sandboxes;
+    if (!actions) return;
+    await stopContainers(actions.kill, this.#stopContext(pod, signal));
+    if (actions.stopSandboxes.length > 0)
+      this.#context.events(pod)("Normal", "SandboxChanged", "Pod sandbox changed, it will be killed and re-created.");
+    for (const { id } of actions.stopSandboxes)
+      await client.call("StopPodSandbox", { podSandboxId: id }).catch(unlessGone);
+    for (const run of actions.remove) await this.#remove(run);
+    for (const { id } of actions.removeSandboxes)
+      await client.call("RemovePodSandbox", { podSandboxId: id }).catch(unlessGone);
+
+    const starter = new Starter(this.#context, this.#engine, { pod, rank, signal });
+    // The next look tells the sandbox's address, which its containers need.
+    if (actions.createSandbox || !sandbox) return starter.sandbox(actions.createSandbox?.attempt ?? 0);
+    for (const start of actions.start.filter((it) => this.#startsAt(it) <= Date.now())) {
+      const { name } = start.container;
+      try {
+        signal.throwIfAborted();
+        if (start.container.lifecycle?.postStart) this.#starting.add(name);
+        const started = await starter.container(start, state, sandbox);
+        this.#failures.delete(name);
+        if (!started) return;
+        this.mounts.set(name, started.mounts);
+        await this.#postStart(pod, start, started.id, signal);
+      } catch (error) {
+        if (signal.aborted) return;
+        this.#fail(pod, name, error);
+      } finally {
+        this.#starting.delete(name);
+      }
+    }
+  }
+
+  #fail(pod: Pod, name: string, error: unknown): void {
+    const [reason, message] = [reasonOf(error, "CreateContainerError"), messageOf(error)];
+    const count = (this.#failures.get(name)?.count ?? 0) + 1;
+    const pause = pauseAfter(count, reason === "ErrImagePull" ? PULL_BACKOFF : START_BACKOFF);
+    this.#failures.set(name, { reason, message, count, at: Date.now(), retryAt: Date.now() + pause });
+    if (reason !== PENDING)
+      this.#context.events(pod, name)(
+        "Warning",
+        reason === "ErrImageNeverPull" ? reason : "Failed",
+        `${reason}: ${message}`,
+      );
+  }
+
+  async #postStart(pod: Pod, { container }: Start, containerId: string, signal: AbortSignal): Promise<void> {
+    const hook = container.lifecycle?.postStart;
+    if (!hook) return;
+    const { runtime } = this.#engine;
+    try {
+      await runHook(
+        hook,
+        { client: runtime.client, containerId, address: this.#address(this.state), ports: container.ports ?? [] },
+        signal,
+      );
+    } catch (error) {
+      if (signal.aborted) return;
+      this.#context.events(pod, container.name)(
+        "Warning",
+        "FailedPostStartHook",
+        `the postStart hook failed: ${messageOf(error)}`,
+      );
+      const runs = (await runtime.observe(this.#uid)).containers.filter(({ id }) => id === containerId);
+      await stopContainers(
+        runs.map((run) => ({ container: run, reason: "its postStart hook failed" })),
+        this.#stopContext(pod, signal),
+      );
+    }
+  }
+
+  /** Stops everything, and makes sure of it. The grace period started at `since`. */
+  async stop(pod: Pod | undefined, why: Omit<Kill, "container">, since: number, signal: AbortSignal): Promise<void> {
+    await stopPod(this.state, why, this.#stopContext(pod, signal), since);
+    if (isAlive(await this.look(pod, { proof: true, terminating: true })))
+      throw new Error("the runtime still shows the pod as running");
+  }
+
+  /** Has the runtime forget a pod that has been stopped. */
+  async removeAll(): Promise<void> {
+    const { sandboxes, containers } = this.state;
+    await Promise.all(containers.map((run) => this.#removeLogLink(run)));
+    // Removing a sandbox removes its containers.
+    for (const { id } of sandboxes)
+      await this.#engine.runtime.client.call("RemovePodSandbox", { podSandboxId: id }).catch(unlessGone);
+  }
+
+  async #removeLogLink(run: ContainerState): Promise<void> {
+    const [sandbox] = this.state.sandboxes;
+    if (sandbox)
+      await this.#context.host.removeIfEmpty(
+        logLinkOf(this.#context.config.podLogsDir, { ...sandbox, uid: this.#uid }, run),
+      );
+  }
+
+  async #remove(run: ContainerState): Promise<void> {
+    const { host } = this.#context;
+    await this.#engine.runtime.client.call("RemoveContainer", { containerId: run.id }).catch(unlessGone);
+    const logs = run.logPath
+      ? namesIn(dirname(run.logPath)).filter((name) => name.startsWith(basename(run.logPath)))
+      : [];
+    for (const name of logs) await host.removeTree(join(dirname(run.logPath), name));
+    if (run.messageFile?.startsWith(host.layout.pod(this.#uid, "containers"))) await host.removeTree(run.messageFile);
+    await this.#removeLogLink(run);
+    this.#messages.delete(run.id);
+    this.#hooked.delete(run.id);
+  }
+
+  /** Forgets the pod's past, since it starts afresh or has gone. */
+  reset(): void {
+    this.#last = NOTHING;
+    this.#failures.clear();
+    this.#probes.follow(undefined, NOTHING, { terminating: true });
+  }
+}

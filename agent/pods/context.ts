@@ -1,0 +1,54 @@
+import type { ContainerInputs } from "../../cri/configs.ts";
+import type { Host } from "../../plugins/host/host.ts";
+import type { Pod } from "../../plugins/objects.ts";
+import type { Config } from "../config/settings.ts";
+import type { Limiter } from "../limiter.ts";
+import type { Machine } from "../node-facts.ts";
+import type { LiveObjects } from "../sources/objects.ts";
+import type { VolumeManager } from "../volumes/manager.ts";
+import type { VolumeMonitor } from "../volumes/monitor.ts";
+import type { Cgroups } from "./cgroups.ts";
+import type { Events } from "./events.ts";
+import type { Images } from "./images.ts";
+import type { Abilities } from "./needs.ts";
+import type { Mode } from "./records.ts";
+import type { Runtime } from "./runtime.ts";
+
+/** What device plugins add to a container. */
+export interface DeviceGrant
+  extends Required<Pick<ContainerInputs, "mounts" | "devices" | "cdiDevices" | "annotations">> {
+  environment: Map<string, string>;
+}
+
+/** What it takes to run containers. There is none with `--container-runtime-endpoint=none`. */
+export interface Engine {
+  runtime: Runtime;
+  images: Images;
+  cgroups: Cgroups;
+  /** Bounds the calls that start things, so that early pods finish early. */
+  starts: Limiter;
+  abilities(): Abilities;
+  devices?: {
+    grant(pod: Pod, container: string, signal: AbortSignal): Promise<DeviceGrant>;
+    release(uid: string): Promise<void>;
+  };
+}
+
+/** What the pod workers share. */
+export interface PodContext {
+  config: Config;
+  mode: Mode;
+  boot: string;
+  host: Host;
+  machine: Machine;
+  objects: LiveObjects;
+  volumes: VolumeManager;
+  monitor: VolumeMonitor;
+  engine?: Engine;
+  events: Events;
+  /** The variables for the cluster's services. Throws while those are not known. */
+  services(pod: Pod): Map<string, string>;
+}
+
+export const cgroupDriverOf = ({ config, engine }: PodContext): Config["cgroupDriver"] =>
+  engine?.runtime.info?.cgroupDriver ?? config.cgroupDriver;

@@ -1,0 +1,135 @@
+/** The actions of probes and hooks. Each resolves if it passed, and throws what went wrong if not. */
+import { connect, isIPv6 } from "node:net";
+import { fileURLToPath } from "node:url";
+import type { V1ContainerPort, V1HTTPGetAction, V1LifecycleHandler, V1Probe } from "@kubernetes/client-node";
+import type { CriClient } from "../../cri/client.ts";
+import { RuntimeError } from "../../cri/error.ts";
+import { pause, withDeadline } from "../clock.ts";
+import { KUBERNETES_VERSION } from "../version.ts";
+import type { Response__Output } from "./generated/grpc/health/v1/Response.ts";
+
+export interface Target {
+  client: CriClient;
+  containerId: string;
+  address: string;
+  ports: V1ContainerPort[];
+}
+
+/** The action could not be carried out, which says nothing about the container. */
+export class Inconclusive extends Error {}
+
+const MAX_REDIRECTS = 10;
+/** How much of a command's output goes into an event. */
+const MAX_OUTPUT = 1024;
+
+const bracketed = (host: string): string => (isIPv6(host) ? `[${host}]` : host);
+
+function portOf(port: number | string, { ports }: Target): number {
+  const number = ports.find(({ name }) => name === port)?.containerPort ?? Number(port);
+  if (!(number > 0 && number < 65536)) throw new Inconclusive(`the container has no port "${port}"`);
+  return number;
+}
+
+async function exec(
+  cmd: string[],
+  { client, containerId }: Target,
+  seconds: number,
+  signal: AbortSignal,
+): Promise<void> {
+  const { stdout, stderr, exitCode } = await client
+    .call("ExecSync", { containerId, cmd, timeout: seconds }, { signal, extraMs: seconds ? seconds * 1000 : 2 ** 30 })
+    .catch((error: Error) => {
+      const timedOut = error instanceof RuntimeError && error.status === "DEADLINE_EXCEEDED";
+      throw timedOut ? new Error(`the command timed out after ${seconds}s`) : new Inconclusive(error.message);
+    });
+  if (exitCode !== 0)
+    throw new Error(`${stdout}${stderr}`.trim().slice(0, MAX_OUTPUT) || `the command exited with ${exitCode}`);
+}
+
+async function httpGet(action: V1HTTPGetAction, target: Target, agent: string, signal: AbortSignal): Promise<number> {
+  const headers: Record<string, string | string[]> = { "user-agent": agent, accept: "*/*", connection: "close" };
+  const given = new Map<string, string[]>();
+  for (const { name, value } of action.httpHeaders ?? [])
+    given.set(name.toLowerCase(), [...(given.get(name.toLowerCase()) ?? []), value]);
+  for (const [name, values] of given) headers[name] = values.length > 1 ? values : values.join();
+
+  const origin = `${(action.scheme ?? "HTTP").toLowerCase()}://${bracketed(action.host || target.address)}:${portOf(action.port, target)}`;
+  let url = new URL(`${origin}/${(action.path ?? "").replace(/^\//, "")}`);
+  for (let redirects = 0; redirects < MAX_REDIRECTS; redirects++) {
+    const { get } = url.protocol === "https:" ? await import("node:https") : await import("node:http");
+    const { statusCode = 0, headers: answer } = await new Promise<import("node:http").IncomingMessage>(
+      (resolve, reject) => {
+        // A pod's certificate cannot name its address, so it is not checked.
+        get(url, { headers, signal, agent: false, rejectUnauthorized: false }, (response) =>
+          resolve(response.destroy()),
+        ).on("error", reject);
+      },
+    );
+    const next = statusCode >= 300 && statusCode < 400 && answer.location ? new URL(answer.location, url) : undefined;
+    // A redirect to another host is not followed, and counts as an answer.
+    if (next?.hostname !== url.hostname) return statusCode;
+    url = next;
+  }
+  throw new Error(`stopped after ${MAX_REDIRECTS} redirects`);
+}
+
+function tcpSocket(host: string, port: number, signal: AbortSignal): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const socket = connect({ host, port, signal }, () => resolve(void socket.destroy())).on("error", reject);
+  });
+}
+
+async function grpcCheck(address: string, service: string, seconds: number): Promise<void> {
+  const [{ Client, credentials }, { loadSync }] = await Promise.all([
+    import("@grpc/grpc-js"),
+    import("@grpc/proto-loader"),
+  ]);
+  const health = loadSync(fileURLToPath(new URL("./health.proto", import.meta.url)), { enums: String, defaults: true })[
+    "grpc.health.v1.Health"
+  ];
+  const check = (health as import("@grpc/proto-loader").ServiceDefinition).Check;
+  const client = new Client(address, credentials.createInsecure(), {
+    "grpc.enable_http_proxy": 0,
+    "grpc.use_local_subchannel_pool": 1,
+  });
+  const { status } = await new Promise<Response__Output>((resolve, reject) => {
+    if (!check) throw new Inconclusive("health.proto has no Check");
+    const options = { deadline: Date.now() + seconds * 1000 };
+    client.makeUnaryRequest(
+      check.path,
+      check.requestSerialize,
+      check.responseDeserialize,
+      { service },
+      options,
+      (error, response) => (error ? reject(error) : resolve(response as Response__Output)),
+    );
+  }).finally(() => client.close());
+  if (status !== "SERVING") throw new Error(`the service is ${status}`);
+}
+
+const SHORT_VERSION = KUBERNETES_VERSION.replace(/^v(\d+\.\d+).*/, "$1");
+
+export async function runProbe(probe: V1Probe, target: Target, signal: AbortSignal): Promise<void> {
+  const seconds = probe.timeoutSeconds || 1;
+  if (probe.exec) return exec(probe.exec.command ?? [], target, seconds, signal);
+  if (probe.grpc)
+    return grpcCheck(`${bracketed(target.address)}:${probe.grpc.port}`, probe.grpc.service ?? "", seconds);
+  await withDeadline(seconds * 1000, signal, async (deadline) => {
+    try {
+      if (probe.tcpSocket)
+        await tcpSocket(probe.tcpSocket.host || target.address, portOf(probe.tcpSocket.port, target), deadline);
+      const status = probe.httpGet && (await httpGet(probe.httpGet, target, `kube-probe/${SHORT_VERSION}`, deadline));
+      if (status && (status < 200 || status >= 400)) throw new Error(`HTTP probe failed with statuscode: ${status}`);
+    } catch (error) {
+      throw deadline.aborted ? deadline.reason : error;
+    }
+  });
+}
+
+/** Any answer to an HTTP hook counts as success. */
+export async function runHook(hook: V1LifecycleHandler, target: Target, signal: AbortSignal): Promise<void> {
+  if (hook.exec) await exec(hook.exec.command ?? [], target, 0, signal);
+  else if (hook.httpGet) await httpGet(hook.httpGet, target, `kube-lifecycle/${SHORT_VERSION}`, signal);
+  else if (hook.sleep) await pause(hook.sleep.seconds * 1000, signal);
+  else throw new Error("the hook has no action that can be run");
+}

@@ -1,0 +1,157 @@
+import { fullName, type Pod } from "../../plugins/objects.ts";
+import { Topics } from "../signals.ts";
+import type { ObjectStore } from "../sources/store.ts";
+import type { Admission } from "./admission.ts";
+import type { PodContext } from "./context.ts";
+import type { FoundPod } from "./records.ts";
+import { type Neighbours, PodWorker } from "./worker.ts";
+
+export interface PodManagerParts {
+  context: PodContext;
+  store: ObjectStore;
+  /** Unset without a runtime, where a pod takes nothing of the node. */
+  admission?: Admission;
+  onOperation: Neighbours["onOperation"];
+}
+
+const ANY = "any pod";
+
+/** A pod of the API server, as opposed to one from a manifest. */
+export const isFromCluster = (pod: Pod | undefined): boolean => pod?.metadata.resourceVersion !== undefined;
+
+/** Keeps one worker for each pod that a source names, or that has left traces on the node. */
+export class PodManager {
+  readonly #parts: PodManagerParts;
+  readonly #workers = new Map<string, PodWorker>();
+  /** Workers whose pod is on its way out. Only they can be another's predecessor. */
+  readonly #leaving = new Set<PodWorker>();
+  readonly #refused = new Set<PodWorker>();
+  readonly #blocked = new Set<PodWorker>();
+  readonly #listeners: ((worker: PodWorker) => void)[] = [];
+  readonly #topics = new Topics();
+  readonly #neighbours: Neighbours;
+  #coverage = "unread";
+
+  constructor(parts: PodManagerParts) {
+    this.#parts = parts;
+    this.#neighbours = {
+      // A pod that was seen to leave a readable source has gone. One that was only found on the node may be in any.
+      isAbsenceProven: ({ pod }) =>
+        isFromCluster(pod) || parts.store.coverage === "complete" || (!!pod && parts.store.coverage === "partial"),
+      hasPredecessor: (worker) => {
+        const has = [...this.#leaving].some(
+          (other) => other !== worker && other.name === worker.name && other.mayBeAlive,
+        );
+        if (has) this.#blocked.add(worker);
+        return has;
+      },
+      onChange: (worker) => this.#changed(worker),
+      onOperation: parts.onOperation,
+    };
+  }
+
+  /** Starts on the pods that were found and those that the store has, and follows the store from then on. */
+  start(found: Iterable<FoundPod>): void {
+    const { store } = this.#parts;
+    for (const pod of found) this.#workerFor(pod.uid, pod);
+    this.#follow(store.list("Pod").map((pod) => pod.metadata.uid));
+    store.onChange(({ entries }) =>
+      this.#follow(entries.flatMap((entry) => (entry.kind === "Pod" ? entry.object.metadata.uid : []))),
+    );
+  }
+
+  stop(): void {
+    for (const worker of this.#workers.values()) worker.close();
+  }
+
+  /** The runtime has a sandbox of this agent's making. If nothing else knows of the pod, it is an orphan. */
+  noteSandbox(uid: string): void {
+    this.#workerFor(uid);
+  }
+
+  get workers(): PodWorker[] {
+    return [...this.#workers.values()];
+  }
+
+  worker(uid: string): PodWorker | undefined {
+    return this.#workers.get(uid);
+  }
+
+  /** Calls `listener` whenever a pod may have changed, the last time when it has gone. */
+  onChange(listener: (worker: PodWorker) => void): void {
+    this.#listeners.push(listener);
+  }
+
+  until(condition: () => boolean, signal?: AbortSignal): Promise<boolean> {
+    return this.#topics.until(ANY, condition, signal);
+  }
+
+  /** The node has changed, so a pod that was refused may fit now. */
+  readmit(): void {
+    for (const worker of this.#refused)
+      if (worker.wanted && !isFromCluster(worker.pod)) this.#update(worker, worker.pod);
+  }
+
+  #workerFor(uid: string, found: FoundPod = { uid, hasDirectory: false }): PodWorker {
+    let worker = this.#workers.get(uid);
+    if (!worker) {
+      worker = new PodWorker(this.#parts.context, this.#neighbours, found);
+      this.#workers.set(uid, worker);
+      this.#leaving.add(worker);
+    }
+    return worker;
+  }
+
+  #follow(uids: string[]): void {
+    const { store, context } = this.#parts;
+    const updates = [...new Set(uids)].map((uid) => ({ worker: this.#workerFor(uid), pod: store.pod(uid) }));
+    // Pods that are on the node already have the first claim on it.
+    for (const { worker, pod } of updates.sort((a, b) => Number(b.worker.present) - Number(a.worker.present)))
+      this.#update(worker, pod);
+    if (store.coverage === this.#coverage) return;
+    this.#coverage = store.coverage;
+    if (store.coverage === "complete") context.volumes.markSynced();
+    for (const worker of this.#leaving) worker.wake();
+  }
+
+  #update(worker: PodWorker, pod: Pod | undefined): void {
+    const ended = worker.ending !== undefined || /^(Succeeded|Failed)$/.test(pod?.status?.phase ?? "");
+    // The cluster is told of a refusal, and its controllers make another pod.
+    const final = isFromCluster(pod) ? worker.refusal : undefined;
+    const needsRoom = pod && !pod.metadata.deletionTimestamp && !final && (!ended || !worker.listed);
+    const refusal = needsRoom ? this.#parts.admission?.admit(pod, { present: worker.present || ended }) : final;
+    if (pod && refusal && refusal.message !== worker.refusal?.message)
+      this.#parts.context.events(pod)("Warning", refusal.reason, refusal.message);
+    worker.update(pod, refusal);
+    for (const [set, member] of [
+      [this.#refused, !!refusal],
+      [this.#leaving, !worker.wanted],
+    ] as const) {
+      if (member) set.add(worker);
+      else set.delete(worker);
+    }
+  }
+
+  #changed(worker: PodWorker): void {
+    const { admission, context } = this.#parts;
+    if ((!worker.wanted || worker.ending) && !worker.mayBeAlive) {
+      if (admission?.release(worker.uid)) this.readmit();
+      for (const blocked of this.#blocked) blocked.wake();
+      this.#blocked.clear();
+    }
+    if (worker.step.op === "forget" && !worker.listed && this.#workers.get(worker.uid) === worker) {
+      worker.close();
+      this.#workers.delete(worker.uid);
+      for (const set of [this.#leaving, this.#refused, this.#blocked]) set.delete(worker);
+      context.volumes.desired.forgetPod(worker.uid);
+    }
+    for (const listener of this.#listeners) listener(worker);
+    this.#topics.publish(ANY);
+  }
+
+  /** The worker of the pod with this name. Of several, the one that is wanted. */
+  find(namespace: string, name: string): PodWorker | undefined {
+    const matching = this.workers.filter((worker) => worker.name === fullName({ metadata: { namespace, name } }));
+    return matching.find((worker) => worker.wanted) ?? matching[0];
+  }
+}

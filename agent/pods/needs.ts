@@ -1,0 +1,138 @@
+/** What a pod asks for and cannot have. A pod never runs with less protection than it asked for. */
+import { existsSync, readFileSync } from "node:fs";
+import { sysctlName } from "../../cri/configs.ts";
+import { appArmorOf } from "../../cri/security.ts";
+import { ifExists } from "../../plugins/errors.ts";
+import type { Pod } from "../../plugins/objects.ts";
+import { hostnameOf } from "./network.ts";
+import type { RuntimeInfo } from "./runtime.ts";
+
+export interface Refusal {
+  /** The kubelet's, where it has one. */
+  reason: string;
+  message: string;
+  field?: string;
+}
+
+export interface Abilities {
+  appArmor: boolean;
+  seLinux: boolean;
+  allowedUnsafeSysctls: string[];
+  clusterDomain: string;
+  /** Unset if it cannot be seen. What depends on it is then taken for granted. */
+  runtime?: Pick<RuntimeInfo, "name" | "version" | "recursiveReadOnly" | "strictGroups" | "imageVolumes">;
+}
+
+export function securityModules(): Pick<Abilities, "appArmor" | "seLinux"> {
+  const appArmor =
+    ifExists(() => readFileSync("/sys/module/apparmor/parameters/enabled", "utf8"))?.startsWith("Y") ?? false;
+  return {
+    appArmor: appArmor && existsSync("/sys/kernel/security/apparmor"),
+    seLinux: existsSync("/sys/fs/selinux/enforce"),
+  };
+}
+
+const SAFE_SYSCTLS =
+  /^(kernel\.shm_rmid_forced|net\.ipv4\.(ip_local_port_range|ip_local_reserved_ports|ip_unprivileged_port_start|ping_group_range|tcp_(syncookies|fin_timeout|keepalive_(time|intvl|probes)|[rw]mem)))$/;
+/** Only these are kept apart by a namespace. Any other would change the node. */
+const IPC_SYSCTLS = /^(kernel\.(shm|msg|sem$)|fs\.mqueue\.)/;
+
+function sysctlRefusal(pod: Pod, raw: string, allowed: string[]): string | undefined {
+  const name = sysctlName(raw);
+  const listed = allowed
+    .map(sysctlName)
+    .some((it) => (it.endsWith("*") ? name.startsWith(it.slice(0, -1)) : it === name));
+  if (!name.startsWith("net.") && !IPC_SYSCTLS.test(name)) return "belongs to the whole node";
+  if (!SAFE_SYSCTLS.test(name) && !listed) return "is unsafe, and not in --allowed-unsafe-sysctls";
+  return (name.startsWith("net.") ? pod.spec.hostNetwork : pod.spec.hostIPC)
+    ? "would change the node, whose namespace the pod shares"
+    : undefined;
+}
+
+/** The first thing that the pod asks for and that volumelet, the kernel or the runtime cannot give. */
+export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Refusal | undefined {
+  const { spec } = pod;
+  const { runtime } = abilities;
+  const refusals: Refusal[] = [];
+  const refuse = (asked: unknown, field: string, why: string, reason = "UnsupportedField"): void => {
+    if (asked) refusals.push({ reason, field, message: `${field} ${why}` });
+  };
+  const never = "is not supported by volumelet";
+  const notHere = `is not supported by the runtime, ${runtime?.name} ${runtime?.version}`;
+  const noSeLinux = (options: object | undefined): boolean =>
+    !abilities.seLinux && Object.values(options ?? {}).some(Boolean);
+
+  refuse(spec.os && spec.os.name !== "linux", "spec.os.name", "is not linux", "PodOSNotSupported");
+  refuse(spec.hostUsers === false, "spec.hostUsers", `asks for a user namespace, which ${never}`);
+  refuse(
+    Object.keys({ ...spec.resources?.limits, ...spec.resources?.requests }).length,
+    "spec.resources",
+    `${never}; set them on the containers`,
+  );
+  refuse(spec.resourceClaims?.length, "spec.resourceClaims", never);
+  refuse(spec.hostnameOverride, "spec.hostnameOverride", never);
+  refuse(
+    spec.schedulingGates?.length,
+    "spec.schedulingGates",
+    "holds the pod back until it is removed",
+    "SchedulingGated",
+  );
+  refuse(
+    hostnameOf(pod, abilities.clusterDomain).length > 64,
+    "spec.setHostnameAsFQDN",
+    "gives a host name of more than 64 characters",
+  );
+  refuse(
+    noSeLinux(spec.securityContext?.seLinuxOptions),
+    "spec.securityContext.seLinuxOptions",
+    "needs SELinux, which this node does not have",
+  );
+  refuse(
+    runtime?.strictGroups === false && spec.securityContext?.supplementalGroupsPolicy === "Strict",
+    "spec.securityContext.supplementalGroupsPolicy",
+    notHere,
+    "SupplementalGroupsPolicyNotSupported",
+  );
+  for (const [index, { name }] of (spec.securityContext?.sysctls ?? []).entries()) {
+    const why = sysctlRefusal(pod, name, abilities.allowedUnsafeSysctls);
+    refuse(why, `spec.securityContext.sysctls[${index}]`, `"${name}" ${why}`, "SysctlForbidden");
+  }
+  for (const [index, volume] of (spec.volumes ?? []).entries())
+    refuse(volume.image && runtime?.imageVolumes === false, `spec.volumes[${index}].image`, notHere);
+
+  for (const list of ["initContainers", "containers", "ephemeralContainers"] as const) {
+    for (const [index, container] of (spec[list] ?? []).entries()) {
+      const at = `spec.${list}[${index}]`;
+      const confined = (appArmorOf(pod, container)?.type ?? "Unconfined") !== "Unconfined";
+      refuse(
+        confined && !abilities.appArmor,
+        `${at}.securityContext.appArmorProfile`,
+        "needs AppArmor, which this node does not have",
+        "AppArmor",
+      );
+      refuse(
+        noSeLinux(container.securityContext?.seLinuxOptions),
+        `${at}.securityContext.seLinuxOptions`,
+        "needs SELinux, which this node does not have",
+      );
+      refuse(container.restartPolicyRules?.length, `${at}.restartPolicyRules`, never);
+      refuse(
+        container.restartPolicy && (list !== "initContainers" || container.restartPolicy !== "Always"),
+        `${at}.restartPolicy`,
+        "is supported only as Always, on an init container",
+      );
+      refuse(container.lifecycle?.stopSignal, `${at}.lifecycle.stopSignal`, never);
+      refuse(
+        container.env?.some((it) => it.valueFrom?.fileKeyRef),
+        `${at}.env`,
+        `has a fileKeyRef, which ${never}`,
+      );
+      for (const [mount, { recursiveReadOnly }] of (container.volumeMounts ?? []).entries()) {
+        // Before the handler is known, any handler's ability counts.
+        const able = !runtime || runtime.recursiveReadOnly.some((it) => it === (handler ?? it));
+        refuse(recursiveReadOnly === "Enabled" && !able, `${at}.volumeMounts[${mount}].recursiveReadOnly`, notHere);
+      }
+    }
+  }
+  return refusals[0];
+}

@@ -1,0 +1,85 @@
+/** What a pod's requests and limits mean to the kernel. */
+import type { V1Container } from "@kubernetes/client-node";
+import type { Resources } from "../../cri/generated/runtime/v1/Resources.ts";
+import type { Pod } from "../../plugins/objects.ts";
+import { bytesAsQuantity, units } from "../../plugins/quantity.ts";
+import { amountOf, isSidecar, podAmount, podLimit } from "../../plugins/resources.ts";
+import type { Machine } from "../node-facts.ts";
+
+export type QosClass = "Guaranteed" | "Burstable" | "BestEffort";
+
+export const CPU_PERIOD_MICROS = 100_000;
+const GUARANTEED_OOM_SCORE = -997;
+
+export function qosClass(pod: Pod): QosClass {
+  const amounts = [...(pod.spec.initContainers ?? []), ...pod.spec.containers].flatMap((container) =>
+    ["cpu", "memory"].map((resource) => ({
+      request: amountOf(container, "requests", resource),
+      limit: amountOf(container, "limits", resource),
+    })),
+  );
+  if (amounts.every(({ request, limit }) => request + limit === 0)) return "BestEffort";
+  return amounts.every(({ request, limit }) => limit > 0 && request === limit) ? "Guaranteed" : "Burstable";
+}
+
+/** The kernel accepts 2 to 262144 shares, and a quota of at least 1 ms. */
+export const cpuShares = (millicores: number): number =>
+  Math.min(Math.max(Math.floor((millicores * 1024) / 1000), 2), 262_144);
+const cpuQuota = (millicores: number): number =>
+  millicores > 0 ? Math.max((millicores * CPU_PERIOD_MICROS) / 1000, 1000) : 0;
+
+/** Under memory pressure the kernel kills first what asked for least. */
+function oomScore(pod: Pod, container: V1Container, machine: Machine): number {
+  const qos = qosClass(pod);
+  if (qos === "Guaranteed" || pod.spec.priorityClassName === "system-node-critical") return GUARANTEED_OOM_SCORE;
+  if (qos === "BestEffort") return 1000;
+  const scoreOf = (it: V1Container): number =>
+    1000 - Math.floor((1000 * amountOf(it, "requests", "memory")) / units(machine.capacity.memory ?? "1"));
+  // A sidecar must not go before the containers that it serves.
+  const ceiling = isSidecar(container) ? Math.max(...pod.spec.containers.map(scoreOf)) : 1000;
+  return Math.min(Math.max(Math.min(scoreOf(container), ceiling), 1000 + GUARANTEED_OOM_SCORE), 999);
+}
+
+export interface ResourceSettings {
+  machine: Machine;
+  cpuCfsQuota: boolean;
+  /** The node has the unified cgroup hierarchy. */
+  cgroupV2: boolean;
+  hasSwapController: boolean;
+}
+
+export function containerResources(pod: Pod, container: V1Container, settings: ResourceSettings): Resources {
+  const { machine, cpuCfsQuota, cgroupV2, hasSwapController } = settings;
+  const memory = amountOf(container, "limits", "memory");
+  const hugePages = Object.keys(machine.capacity).filter((name) => name.startsWith("hugepages-"));
+  return {
+    cpuShares: cpuShares(amountOf(container, "requests", "cpu")),
+    ...(cpuCfsQuota && { cpuPeriod: CPU_PERIOD_MICROS, cpuQuota: cpuQuota(amountOf(container, "limits", "cpu")) }),
+    memoryLimitInBytes: memory,
+    // No swap, as with the kubelet's default. In version 1 the limit covers memory and swap together.
+    ...(!cgroupV2 && hasSwapController && { memorySwapLimitInBytes: memory }),
+    ...(cgroupV2 && { unified: { "memory.oom.group": "1", ...(hasSwapController && { "memory.swap.max": "0" }) } }),
+    oomScoreAdj: oomScore(pod, container, machine),
+    hugepageLimits: hugePages.map((name) => ({
+      pageSize: bytesAsQuantity(units(name.slice("hugepages-".length))).replace("i", "B"),
+      limit: amountOf(container, "limits", name),
+    })),
+  };
+}
+
+export interface PodResources {
+  cpuShares: number;
+  cpuPeriod: number;
+  /** 0 is no limit, here and below. */
+  cpuQuota: number;
+  memoryLimitInBytes: number;
+}
+
+export function podResources(pod: Pod, { cpuCfsQuota }: Pick<ResourceSettings, "cpuCfsQuota">): PodResources {
+  return {
+    cpuShares: cpuShares(podAmount(pod, "requests", "cpu")),
+    cpuPeriod: CPU_PERIOD_MICROS,
+    cpuQuota: cpuCfsQuota ? cpuQuota(podLimit(pod, "cpu") ?? 0) : 0,
+    memoryLimitInBytes: podLimit(pod, "memory") ?? 0,
+  };
+}

@@ -1,0 +1,179 @@
+import type { CriClient } from "../../cri/client.ts";
+import { fingerprint, type Listing, Observer } from "../../cri/observer.ts";
+import { NOTHING, type PodState } from "../../cri/state.ts";
+import { messageOf } from "../../plugins/errors.ts";
+import type { Log } from "../../plugins/log.ts";
+import { pause } from "../clock.ts";
+import { Bell, stopper, Topics } from "../signals.ts";
+import { ExitWatcher } from "./exit-watcher.ts";
+
+/** The kubelet's pace, for as long as some exit could go unnoticed otherwise. */
+const RELIST_MS = 1000;
+/** Only a safety net, while every running container is being watched. */
+const SLOW_RELIST_MS = 10_000;
+/** The runtime learns of an exit a little after the kernel. These are the pauses between looks for it. */
+const CATCH_UP_MS = [10, 15, 25, 50, 100, 200, 400, 800, 1600];
+
+/** What the runtime can do. */
+export interface RuntimeInfo {
+  name: string;
+  version: string;
+  cgroupDriver?: "cgroupfs" | "systemd";
+  /** The handlers that can make mounts read-only recursively. "" is the default one. */
+  recursiveReadOnly: string[];
+  strictGroups: boolean;
+  imageVolumes: boolean;
+}
+
+function isAtLeast(version: string, major: number, minor: number): boolean {
+  const [first = 0, second = 0] = (version.match(/\d+/g) ?? []).map(Number);
+  return first > major || (first === major && second >= minor);
+}
+
+export async function describeRuntime(client: CriClient): Promise<RuntimeInfo> {
+  const [{ runtimeName: name, runtimeVersion: version }, status, config] = await Promise.all([
+    client.call("Version", { version: "v1" }),
+    client.call("Status", {}),
+    // Older runtimes do not have this call.
+    client.call("RuntimeConfig", {}).catch(() => undefined),
+  ]);
+  return {
+    name,
+    version,
+    cgroupDriver: config?.linux ? (config.linux.cgroupDriver === "SYSTEMD" ? "systemd" : "cgroupfs") : undefined,
+    recursiveReadOnly: status.runtimeHandlers.filter((it) => it.features?.recursiveReadOnlyMounts).map((it) => it.name),
+    strictGroups: status.features?.supplementalGroupsPolicy ?? false,
+    // CRI has no way to ask for this.
+    imageVolumes: name === "containerd" ? isAtLeast(version, 2, 1) : name === "cri-o" && isAtLeast(version, 1, 31),
+  };
+}
+
+/** The container runtime, and what it last said about each pod. */
+export class Runtime {
+  readonly client: CriClient;
+  /** Unset until the runtime has answered. */
+  info: RuntimeInfo | undefined;
+  /** Why the runtime does not answer, while it does not. */
+  trouble: string | undefined;
+  readonly #observer: Observer;
+  readonly #log: Log;
+  readonly #states = new Map<string, PodState>();
+  /** Looks at one pod run one after another, so that an older answer never replaces a newer. */
+  readonly #looks = new Map<string, Promise<unknown>>();
+  readonly #topics = new Topics();
+  readonly #exits = new ExitWatcher((uid, id) => void this.#catchUp(uid, id));
+  readonly #bell = new Bell();
+  readonly #stop = stopper();
+  #streaming = false;
+
+  constructor(client: CriClient, root: string, log: Log) {
+    this.client = client;
+    this.#observer = new Observer(client, root);
+    this.#log = log;
+  }
+
+  /** Resolves after a first attempt to list the pods. `onOwnPod` is told of each pod whose sandbox this agent made. */
+  async start(onOwnPod: (uid: string) => void): Promise<void> {
+    await this.#relist(onOwnPod);
+    void (async () => {
+      while (!this.#stop.signal.aborted) {
+        const covered = this.trouble === undefined && (this.#streaming || this.#exits.coversAll);
+        await this.#bell.sleep(covered ? SLOW_RELIST_MS : RELIST_MS);
+        if (!this.#stop.signal.aborted) await this.#relist(onOwnPod);
+      }
+    })();
+  }
+
+  stop(): void {
+    this.#stop.abort();
+    this.#bell.ring();
+    this.#exits.close();
+    this.client.close();
+  }
+
+  /** Calls `listener` when the pod may have changed, or the runtime has come back. */
+  watch(uid: string, listener: () => void): () => void {
+    return this.#topics.subscribe(uid, listener);
+  }
+
+  /** What was last seen. Unset if the runtime has not been asked since the pod became known. */
+  stateOf(uid: string): PodState | undefined {
+    return this.#states.get(uid);
+  }
+
+  /** Asks the runtime. Only this may be taken as proof that nothing runs. */
+  observe(uid: string): Promise<PodState> {
+    const look = async (): Promise<PodState> => {
+      this.info ??= await describeRuntime(this.client);
+      const known = this.#states.get(uid);
+      const state = await this.#observer.observe(uid, known ?? NOTHING);
+      if (!this.#topics.has(uid)) return state;
+      this.#states.set(uid, state);
+      const wasCovered = this.#exits.coversAll;
+      this.#exits.follow(uid, state);
+      if (wasCovered && !this.#exits.coversAll) this.#bell.ring();
+      if (!known || fingerprint(known) !== fingerprint(state)) this.#topics.publish(uid);
+      return state;
+    };
+    const result = (this.#looks.get(uid) ?? Promise.resolve()).then(look);
+    const settled: Promise<unknown> = result
+      .catch(() => {})
+      .then(() => this.#looks.get(uid) === settled && this.#looks.delete(uid));
+    this.#looks.set(uid, settled);
+    return result;
+  }
+
+  forget(uid: string): void {
+    this.#states.delete(uid);
+    this.#exits.follow(uid, NOTHING);
+  }
+
+  async #relist(onOwnPod: (uid: string) => void): Promise<void> {
+    let pods: Map<string, Listing>;
+    try {
+      // It may be another version when it comes back.
+      if (this.trouble !== undefined || !this.info) this.info = await describeRuntime(this.client);
+      pods = await this.#observer.list();
+    } catch (error) {
+      if (this.trouble !== messageOf(error) && !this.#stop.signal.aborted) this.#log.warn({}, messageOf(error));
+      this.trouble = messageOf(error);
+      return;
+    }
+    if (this.trouble !== undefined) {
+      this.#log.info({}, "the container runtime answers");
+      this.trouble = undefined;
+      this.#topics.publish(...this.#topics.keys());
+    }
+    if (this.#mayStream) void this.#stream();
+    for (const [uid, listing] of pods) if (listing.own && !this.#topics.has(uid)) onOwnPod(uid);
+    for (const [uid, state] of this.#states) {
+      if (fingerprint(pods.get(uid) ?? NOTHING) !== fingerprint(state)) this.observe(uid).catch(() => {});
+    }
+  }
+
+  #mayStream = true;
+
+  /** Follows the runtime's own events, if it has them. */
+  async #stream(): Promise<void> {
+    [this.#mayStream, this.#streaming] = [false, true];
+    const onEvent = (uid: string): void => void (this.#states.has(uid) && this.observe(uid).catch(() => {}));
+    const end = await this.client.watchEvents(onEvent, this.#stop.signal);
+    this.#streaming = false;
+    // A stream that broke is opened again, but not in a tight loop.
+    if (end !== "UNIMPLEMENTED") await pause(RELIST_MS, this.#stop.signal);
+    this.#mayStream = end !== "UNIMPLEMENTED";
+    this.#bell.ring();
+  }
+
+  async #catchUp(uid: string, id: string): Promise<void> {
+    const seemsAlive = ({ sandboxes, containers }: PodState = NOTHING): boolean =>
+      sandboxes.some((it) => it.id === id && it.ready) ||
+      containers.some((it) => it.id === id && it.state === "running");
+    for (const ms of CATCH_UP_MS) {
+      await pause(ms, this.#stop.signal);
+      if (this.#stop.signal.aborted || !seemsAlive(this.#states.get(uid))) return;
+      await this.observe(uid).catch(() => {});
+    }
+    this.#bell.ring();
+  }
+}

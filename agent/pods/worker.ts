@@ -1,0 +1,398 @@
+import type { V1PodStatus } from "@kubernetes/client-node";
+import { isAlive, NOTHING } from "../../cri/state.ts";
+import { messageOf, reasonOf } from "../../plugins/errors.ts";
+import { allContainers, fullName, type Pod } from "../../plugins/objects.ts";
+import { type Backoff, pauseAfter } from "../clock.ts";
+import { Bell, stopper } from "../signals.ts";
+import { Dependencies, PENDING } from "../sources/objects.ts";
+import { Containers } from "./containers.ts";
+import { cgroupDriverOf, type PodContext } from "./context.ts";
+import { makePodDirectory, type PodIdentity, removePodDirectory, removePodLogs } from "./directory.ts";
+import { environmentOf } from "./environment.ts";
+import { nextPodStep, type PodFacts, type PodStep } from "./lifecycle.ts";
+import { type ContainerMount, prepareMounts } from "./mounts.ts";
+import type { Refusal } from "./needs.ts";
+import { type Ending, type FoundPod, type PodRecord, savePodRecord } from "./records.ts";
+import { touchObjects } from "./starter.ts";
+
+const BACKOFF: Backoff = { firstMs: 250, longestMs: 15_000 };
+
+/** What a worker needs to know of the other pods, and tells them. */
+export interface Neighbours {
+  /** Whether the absence of this pod from the sources is proven. */
+  isAbsenceProven(worker: PodWorker): boolean;
+  hasPredecessor(worker: PodWorker): boolean;
+  onChange(worker: PodWorker): void;
+  onOperation(worker: PodWorker, op: "startPod" | "stopPod" | "removePodDir"): void;
+}
+
+/** Takes one pod UID through its life. Updates that come while it works are merged: only the latest counts. */
+export class PodWorker {
+  readonly uid: string;
+  /** The latest spec. It stays when the pod leaves its source, and is unset for an orphan. */
+  pod: Pod | undefined;
+  /** A source names it. */
+  listed = false;
+  refusal: Refusal | undefined;
+  step: PodStep = { op: "wait", for: "its turn" };
+  failure: { reason: string; message: string; count: number; retryAt: number } | undefined;
+  /** Without a runtime: what each container would get. */
+  preview: Map<string, ContainerMount[]> | undefined;
+  readonly containers: Containers | undefined;
+
+  readonly #context: PodContext;
+  readonly #neighbours: Neighbours;
+  readonly #bell = new Bell();
+  readonly #dependencies: Dependencies;
+  readonly #subscriptions: (() => void)[];
+  #record: PodRecord | undefined;
+  #hasDirectory: boolean;
+  #prepared = false;
+  #looked = false;
+  #needsProof = true;
+  #stopping = false;
+  #startTold = false;
+  /** Set once a stop has been asked for, and cleared only when it is complete: no later update undoes a kill. */
+  #killedAt: number | undefined;
+  /** Aborts what the worker is at, if a change makes that pointless. */
+  #interrupt = stopper();
+  #closed = false;
+
+  constructor(context: PodContext, neighbours: Neighbours, found: FoundPod) {
+    const { engine, volumes, objects } = context;
+    this.uid = found.uid;
+    this.#context = context;
+    this.#neighbours = neighbours;
+    this.#record = found.record;
+    this.#hasDirectory =
+      found.hasDirectory || found.mode !== undefined || volumes.actual.mountsOfPod(found.uid).length > 0;
+    this.#dependencies = new Dependencies(objects, this.retryNow);
+    this.containers = engine && new Containers(context, engine, this.uid, this.#heard);
+    this.#subscriptions = [
+      volumes.watchPod(this.uid, this.#heard),
+      ...(engine ? [engine.runtime.watch(this.uid, this.#heardFromRuntime)] : []),
+    ];
+    // The rest of this turn may still bring the pod's spec.
+    queueMicrotask(() => void this.#run());
+  }
+
+  get wanted(): boolean {
+    return this.listed && !this.pod?.metadata.deletionTimestamp;
+  }
+
+  get ending(): Ending | undefined {
+    const { phase, reason, message } = this.pod?.status ?? {};
+    return (
+      this.#record?.ending ?? (phase === "Succeeded" || phase === "Failed" ? { phase, reason, message } : undefined)
+    );
+  }
+
+  get identity(): PodIdentity | undefined {
+    const known = this.pod?.metadata ?? this.#record ?? this.containers?.state.sandboxes[0];
+    return known && { uid: this.uid, name: known.name, namespace: known.namespace };
+  }
+
+  get name(): string {
+    return this.identity ? fullName({ metadata: this.identity }) : this.uid;
+  }
+
+  get startTime(): number | undefined {
+    return this.#record?.startTime;
+  }
+
+  /** Whether it has been on the node. */
+  get present(): boolean {
+    return this.#hasDirectory;
+  }
+
+  /** Whether a container of it may be running. */
+  get mayBeAlive(): boolean {
+    return !!this.containers && (!this.#looked || isAlive(this.containers.state));
+  }
+
+  /** Unset until the runtime has been asked: a guess would make a running pod look new. */
+  get status(): V1PodStatus | undefined {
+    if (!this.pod || !this.#looked) return undefined;
+    const status = this.containers?.status(this.pod, {
+      ending: this.mayBeAlive ? undefined : this.ending,
+      startTime: this.startTime ?? Date.now(),
+    });
+    return status ?? { phase: this.ending?.phase ?? (this.preview ? "Running" : "Pending") };
+  }
+
+  /** Gives the pod's latest spec, or `undefined` if no source names it any more. */
+  update(pod: Pod | undefined, refusal?: Refusal): void {
+    const { volumes } = this.#context;
+    const [wasWanted, old] = [this.wanted, this.pod];
+    this.pod = pod ?? old;
+    this.listed = pod !== undefined;
+    this.refusal = refusal;
+    if (this.wanted && !wasWanted) this.step = { op: "wait", for: "its turn" };
+    if (!this.wanted && (pod || (wasWanted && this.#neighbours.isAbsenceProven(this)))) this.#killedAt ??= Date.now();
+
+    const images = (it: Pod | undefined): string =>
+      it
+        ? allContainers(it)
+            .map(({ image }) => image)
+            .join()
+        : "";
+    const hastened = old?.metadata.deletionGracePeriodSeconds !== this.pod?.metadata.deletionGracePeriodSeconds;
+    const changed = wasWanted !== this.wanted || images(old) !== images(this.pod) || hastened;
+    if (this.#stopping ? hastened : changed) this.#interrupt.abort();
+    if (pod) this.#dependencies.track((objects) => touchObjects(pod, objects));
+    // A pod that is being stopped keeps its volumes up to date: its token may expire meanwhile.
+    if (
+      pod &&
+      !refusal &&
+      (this.wanted || this.#hasDirectory) &&
+      !(volumes.desired.isReleased(this.uid) && (!this.wanted || this.ending))
+    ) {
+      if (!wasWanted) this.#prepared = false;
+      if (!this.ending || volumes.actual.mountsOfPod(this.uid).length > 0) {
+        if (!this.#prepared) volumes.setPaused(this.uid, true);
+        volumes.setPod(pod);
+      }
+    }
+    if (changed) this.retryNow();
+    this.wake();
+  }
+
+  /** Fails the pod for good. */
+  async evict(reason: string, message: string): Promise<void> {
+    if (this.ending || !this.pod) return;
+    this.#context.events(this.pod)("Warning", reason, message);
+    await this.#end({ phase: "Failed", reason, message });
+    this.#interrupt.abort();
+    this.retryNow();
+  }
+
+  wake = (): void => this.#bell.ring();
+
+  retryNow = (): void => {
+    if (this.failure) this.failure.retryAt = 0;
+    this.containers?.retryNow();
+    this.wake();
+  };
+
+  #heard = (): void => {
+    this.wake();
+    this.#neighbours.onChange(this);
+  };
+
+  #heardFromRuntime = (): void => {
+    if (this.failure?.reason === "RuntimeUnavailable") this.failure.retryAt = 0;
+    this.wake();
+  };
+
+  close(): void {
+    this.#closed = true;
+    this.#interrupt.abort();
+    this.#dependencies.clear();
+    this.containers?.reset();
+    for (const unsubscribe of this.#subscriptions) unsubscribe();
+    this.#context.engine?.runtime.forget(this.uid);
+    this.wake();
+  }
+
+  async #run(): Promise<void> {
+    while (!this.#closed) {
+      let alarm = this.failure?.retryAt ?? 0;
+      if (alarm <= Date.now()) {
+        this.#interrupt = stopper();
+        try {
+          alarm = await this.#advance(this.#interrupt.signal);
+          this.failure = undefined;
+        } catch (error) {
+          this.#needsProof = true;
+          if (!this.#interrupt.signal.aborted) this.#fail(error);
+        }
+        if (!this.#closed) this.#neighbours.onChange(this);
+      }
+      if (alarm > Date.now()) await this.#bell.sleep(alarm - Date.now());
+    }
+  }
+
+  #fail(error: unknown): void {
+    const count = (this.failure?.count ?? 0) + 1;
+    const message = messageOf(error);
+    const reason = /^the container runtime at/.test(message)
+      ? "RuntimeUnavailable"
+      : reasonOf(error, this.wanted ? "FailedSync" : "FailedKillPod");
+    this.failure = { reason, message, count, retryAt: Date.now() + pauseAfter(count, BACKOFF) };
+    if (this.pod && reason !== PENDING) this.#context.events(this.pod)("Warning", reason, message);
+  }
+
+  /** Takes one step. Returns when the next is due, if nothing happens before. */
+  async #advance(signal: AbortSignal): Promise<number> {
+    const { volumes } = this.#context;
+    if (this.refusal && this.wanted) {
+      this.step = { op: "wait", for: "admission" };
+      return Number.POSITIVE_INFINITY;
+    }
+    if (
+      this.pod &&
+      !this.#prepared &&
+      (this.wanted ? !this.ending || this.#hasDirectory : !!volumes.desired.pod(this.uid))
+    )
+      await this.#prepare(this.pod);
+
+    const proof = this.#needsProof;
+    this.#needsProof = false;
+    await this.containers?.look(this.pod, {
+      proof,
+      terminating: this.#killedAt !== undefined || !this.wanted || !!this.ending,
+    });
+    this.#looked = true;
+    const deadline =
+      (this.startTime ?? Date.now()) + (this.pod?.spec.activeDeadlineSeconds ?? Number.POSITIVE_INFINITY) * 1000;
+    if (this.wanted && this.containers?.ending) await this.#end({ phase: this.containers.ending });
+    else if (this.wanted && deadline <= Date.now())
+      await this.evict("DeadlineExceeded", "Pod was active on the node longer than the specified deadline");
+    if (signal.aborted) return 0;
+
+    if (this.#killedAt !== undefined && this.wanted && !this.#facts().inRuntime) {
+      // It came back, and starts afresh on whatever volumes it still has.
+      await this.#startAfresh();
+      return 0;
+    }
+    this.step = nextPodStep(this.#facts());
+    this.#neighbours.onChange(this);
+    if (this.step.op === "wait" || this.step.op === "rest" || this.step.op === "forget") {
+      return Math.min(
+        this.containers?.alarm ?? Number.POSITIVE_INFINITY,
+        this.ending || !this.wanted ? Number.POSITIVE_INFINITY : deadline,
+      );
+    }
+    // Volumes are let go only on the word of the runtime, asked just now.
+    if (this.step.op === "releaseVolumes" && !proof) this.#needsProof = true;
+    else await this.#perform(this.step.op, signal);
+    return 0;
+  }
+
+  #facts(): PodFacts {
+    const { volumes, config, boot } = this.#context;
+    const state = this.containers?.state ?? NOTHING;
+    const released = volumes.desired.isReleased(this.uid);
+    // Without a runtime, nobody can say that containers which an earlier run started have ended.
+    const unknowable = !this.containers && this.#record?.sandboxBoot === boot;
+    return {
+      wanted: this.wanted && this.#killedAt === undefined,
+      unproven: unknowable ? "end" : this.listed || this.#neighbours.isAbsenceProven(this) ? undefined : "absence",
+      ended: this.ending !== undefined,
+      keepVolumesWhenEnded: config.keepTerminatedPodVolumes,
+      hasPredecessor: !isAlive(state) && this.#neighbours.hasPredecessor(this),
+      inRuntime: state.sandboxes.length > 0,
+      alive: isAlive(state),
+      hasActions: this.containers ? this.containers.hasActions : !this.preview,
+      volumes: released
+        ? volumes.isGone(this.uid)
+          ? "gone"
+          : "released"
+        : volumes.isReady(this.uid)
+          ? "ready"
+          : "missing",
+      hasDirectory: this.#hasDirectory,
+    };
+  }
+
+  async #save(changes: Partial<PodRecord>): Promise<void> {
+    const { host, mode } = this.#context;
+    const { name = "", namespace = "" } = this.identity ?? {};
+    const startTime = this.pod?.status?.startTime ? new Date(this.pod.status.startTime).getTime() : Date.now();
+    const record = { uid: this.uid, startTime, ...this.#record, name, namespace, ...changes };
+    this.#hasDirectory = true;
+    await savePodRecord(host, record, mode);
+    this.#record = record;
+  }
+
+  /** The record comes before the directory, which would otherwise pass for a kubelet's. */
+  async #prepare(pod: Pod): Promise<void> {
+    if (!this.#record) await this.#save({});
+    await makePodDirectory(this.#context.host, pod.metadata.uid);
+    this.#prepared = true;
+    this.#context.volumes.setPaused(this.uid, false);
+  }
+
+  async #end(ending: Ending): Promise<void> {
+    if (this.ending) return;
+    // On a full disk the pod ends all the same. The runtime's own record then tells the next start.
+    await this.#save({ ending }).catch(() => {
+      if (this.#record) this.#record = { ...this.#record, ending };
+    });
+  }
+
+  async #startAfresh(): Promise<void> {
+    await this.#save({ ending: undefined, startTime: Date.now() });
+    [this.#killedAt, this.#startTold, this.preview] = [undefined, false, undefined];
+    this.containers?.reset();
+    if (this.pod && this.wanted) this.#context.volumes.setPod(this.pod);
+  }
+
+  async #perform(op: "startPod" | "stopPod" | "releaseVolumes" | "removePodDir", signal: AbortSignal): Promise<void> {
+    const { host, volumes, config, engine } = this.#context;
+    if (op === "releaseVolumes") {
+      volumes.releasePod(this.uid);
+      await engine?.devices?.release(this.uid);
+    } else if (op === "removePodDir") {
+      await removePodDirectory(host, this.uid);
+      if (engine) await removePodLogs(host, config.podLogsDir, this.uid, this.identity);
+      await engine?.cgroups.remove(this.uid, cgroupDriverOf(this.#context));
+      await host.removeTree(host.layout.own("pods", this.uid));
+      this.#neighbours.onOperation(this, op);
+      [this.#hasDirectory, this.#prepared] = [false, false];
+      // A pod that is still listed has its final status to tell.
+      if (!this.listed || this.wanted) this.#record = undefined;
+    } else if (op === "stopPod") await this.#stop(signal);
+    else if (this.pod) await this.#start(this.pod, signal);
+  }
+
+  async #start(pod: Pod, signal: AbortSignal): Promise<void> {
+    const { host, volumes, objects, machine, boot, services } = this.#context;
+    if (!this.containers) {
+      const preview = new Map<string, ContainerMount[]>();
+      for (const container of allContainers(pod)) {
+        const needsVariables = container.volumeMounts?.some((mount) => mount.subPathExpr);
+        const environment = needsVariables
+          ? environmentOf(pod, container, { objects, node: machine, podAddresses: [], services: services(pod) })
+          : new Map();
+        preview.set(
+          container.name,
+          await prepareMounts(host, container, { pod, volumes: volumes.mountedVolumes(this.uid), environment }),
+        );
+      }
+      this.preview = preview;
+      return;
+    }
+    if (this.#record?.sandboxBoot !== boot) await this.#save({ sandboxBoot: boot });
+    this.#needsProof = true;
+    await this.containers.act(pod, this.startTime ?? 0, signal);
+    if (!this.#startTold) this.#neighbours.onOperation(this, "startPod");
+    this.#startTold = true;
+  }
+
+  async #stop(signal: AbortSignal): Promise<void> {
+    if (!this.containers) return;
+    const { metadata, spec } = this.pod ?? {};
+    const leaving = !this.#facts().wanted;
+    if (leaving) this.#killedAt ??= Date.now();
+    const evicted = this.ending?.reason === "Evicted";
+    const graceSeconds = evicted ? 0 : (metadata?.deletionGracePeriodSeconds ?? spec?.terminationGracePeriodSeconds);
+    const reason = leaving ? "the pod is being removed" : "the pod has ended";
+    this.#stopping = true;
+    try {
+      await this.containers.stop(this.pod, { reason, graceSeconds }, this.#killedAt ?? Date.now(), signal);
+    } finally {
+      this.#stopping = false;
+    }
+    if (leaving && this.pod?.metadata.deletionTimestamp && this.#record) {
+      const runs = this.pod.spec.containers.map(({ name }) =>
+        this.containers?.state.containers.find((it) => it.name === name),
+      );
+      const phase = runs.every((run) => run?.exitCode === 0) ? "Succeeded" : "Failed";
+      this.#record = { ...this.#record, ending: this.ending ?? { phase } };
+    }
+    this.#needsProof = true;
+    if (leaving) await this.containers.removeAll();
+    this.#neighbours.onOperation(this, "stopPod");
+  }
+}

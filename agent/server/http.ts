@@ -1,0 +1,59 @@
+import type { IncomingMessage, Server, ServerResponse } from "node:http";
+import type { ListenOptions } from "node:net";
+import { messageOf } from "../../plugins/errors.ts";
+
+export class HttpError extends Error {
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** Gives the body: text as it is, anything else as JSON, or `undefined` if it has answered itself. */
+export type Handler = (url: URL, request: IncomingMessage, response: ServerResponse) => Promise<unknown> | unknown;
+
+export const urlOf = (request: IncomingMessage): URL => new URL(`http://node${request.url}`);
+
+/** Turns a handler into a listener that never throws. */
+export function serving(handler: Handler): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
+  return async (request, response) => {
+    const send = (status: number, body: unknown): void => {
+      const text = typeof body === "string";
+      response.writeHead(status, {
+        "content-type": text ? "text/plain; charset=utf-8" : "application/json",
+        "x-content-type-options": "nosniff",
+      });
+      response.end(text ? body : JSON.stringify(body));
+    };
+    try {
+      const body = await handler(urlOf(request), request, response);
+      if (body !== undefined) send(200, body);
+    } catch (error) {
+      if (response.headersSent) response.destroy();
+      else send(error instanceof HttpError ? error.status : 500, messageOf(error));
+    }
+  };
+}
+
+/** A handler that looks the path up. */
+export function routes(table: Record<string, Handler>): Handler {
+  return (url, request, response) => {
+    const handler = Object.hasOwn(table, url.pathname) ? table[url.pathname] : undefined;
+    if (!handler) throw new HttpError(404, "404 page not found");
+    return handler(url, request, response);
+  };
+}
+
+/** Resolves with a function that closes the server and its connections. */
+export function listen(server: Server, where: ListenOptions): Promise<() => void> {
+  return new Promise((resolve, reject) => {
+    server.once("error", reject).listen(where, () =>
+      resolve(() => {
+        server.close();
+        server.closeAllConnections();
+      }),
+    );
+  });
+}

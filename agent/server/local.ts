@@ -1,0 +1,36 @@
+import { createServer } from "node:http";
+import { messageOf } from "../../plugins/errors.ts";
+import type { Agent } from "../agent.ts";
+import { serveControl } from "./control.ts";
+import { type Handler, listen, routes, serving } from "./http.ts";
+
+/** `status` shows figures of this age, and waits this long for newer ones. A dead mount must not hold it up. */
+const USAGE = { maxAgeMs: 2000, waitMs: 700 };
+
+/** Serves the control socket, and `/healthz` on its own port. Resolves with a function that closes both. */
+export async function serveLocally(agent: Agent): Promise<() => void> {
+  const { config, host, volumes, monitor } = agent;
+  const open: Record<string, Handler> = { "/healthz": () => "ok" };
+  const control = routes({
+    ...open,
+    "/status": async () => {
+      await monitor.measure(volumes.actual.mounts(), USAGE);
+      return agent.status();
+    },
+  });
+  // Neither is worth leaving pods without an agent for: the disk may be full, or the port taken.
+  const orWarn = (what: string, serve: Promise<() => void>): Promise<(() => void) | undefined> =>
+    serve.catch((error) => void host.log.warn({ error: messageOf(error) }, `${what} is not served`));
+  const closers = await Promise.all([
+    orWarn("the control socket", serveControl(host.layout, control)),
+    config.healthzPort > 0
+      ? orWarn(
+          "/healthz",
+          listen(createServer(serving(routes(open))), { host: config.healthzAddress, port: config.healthzPort }),
+        )
+      : undefined,
+  ]);
+  return () => {
+    for (const close of closers) close?.();
+  };
+}

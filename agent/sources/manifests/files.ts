@@ -1,0 +1,76 @@
+import { closeSync, constants, fstatSync, openSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { basename, join } from "node:path";
+import { getSystemErrorMap } from "node:util";
+import { hasCode } from "../../../plugins/errors.ts";
+import { type Reading, readManifest, unreadable } from "./read.ts";
+import { MAX_FILE_BYTES, ReadError, tooLarge } from "./text.ts";
+
+/** What editors, patch tools and package managers leave beside a file. */
+const TEMPORARY =
+  /^[.#]|~$|^\d+$|\.(sw[a-p]|swx|tmp|temp|bak|orig|rej|old|part|crdownload|dpkg-\w+|rpm\w+)$|___jb_|^sed\w{6}$/i;
+
+export const isTemporary = (name: string): boolean => TEMPORARY.test(name);
+const hasManifestExtension = (name: string): boolean => /\.(ya?ml|json)$/i.test(name);
+
+/** A system error in plain words. */
+export function cannotRead(error: unknown): ReadError {
+  if (error instanceof ReadError) return error;
+  const { errno = 0, message } = error as NodeJS.ErrnoException;
+  return new ReadError(
+    hasCode(error, "ENOENT") ? "NotFound" : "Unreadable",
+    `it cannot be read: ${getSystemErrorMap().get(errno)?.[1] ?? message}`,
+  );
+}
+
+export const passedOver = (file: string, why: string): Reading => ({
+  entries: [],
+  problems: [],
+  notes: [{ reason: "FilePassedOver", message: `passed over: ${why}`, file }],
+});
+
+/** Reads a regular file, and never waits on a pipe or a device. */
+export function readBytes(path: string): Buffer {
+  const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  try {
+    const stats = fstatSync(fd);
+    if (!stats.isFile()) throw new ReadError("Unreadable", "it is not a regular file");
+    if (stats.size > MAX_FILE_BYTES) throw tooLarge();
+    return readFileSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+export function readFile(path: string, label = path): Reading {
+  try {
+    return readManifest(readBytes(path), label);
+  } catch (error) {
+    return unreadable(label, cannotRead(error));
+  }
+}
+
+/** The files of a manifest directory, in order. */
+export function listDirectory(directory: string): string[] {
+  return readdirSync(directory)
+    .filter((name) => !isTemporary(name))
+    .sort()
+    .map((name) => join(directory, name));
+}
+
+/**
+ * Reads a file that was found in a directory. One without an extension is a manifest if it looks like one, since
+ * the kubelet reads those, or if it was one before.
+ */
+export function readFound(path: string, label: string, wasManifest: boolean): Reading {
+  const name = basename(path);
+  try {
+    if (statSync(path).isDirectory())
+      return passedOver(label, "directories inside the manifest directory are not read");
+  } catch {
+    // Reading it says what is wrong.
+  }
+  if (hasManifestExtension(name) || wasManifest) return readFile(path, label);
+  const reading = name.includes(".") ? undefined : readFile(path, label);
+  const looksLikeOne = reading && (reading.entries.length > 0 || /^\W*apiVersion\W*:/m.test(reading.text ?? ""));
+  return looksLikeOne ? reading : passedOver(label, "its name does not end in .yaml, .yml or .json");
+}

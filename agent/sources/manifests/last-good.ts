@@ -1,0 +1,126 @@
+import { fullName } from "../../../plugins/objects.ts";
+import type { Problem } from "../../problem.ts";
+import type { Entry, Unit } from "../source.ts";
+import { nameKey } from "../store.ts";
+import { immutablePart } from "./pod-uid.ts";
+import type { Reading } from "./read.ts";
+
+interface FileState {
+  /** The entries in force. */
+  entries: Entry[];
+  /** The latest reading. Unset for a file that has gone. */
+  reading?: Reading;
+  /** Entries that the file no longer has, and that are kept because they may have moved to a file with a typo. */
+  held: Entry[];
+}
+
+const isBroken = (reading: Reading | undefined): boolean => (reading?.problems.length ?? 0) > 0;
+
+/** Whether a broken file may hold an object. A file whose text is unknown may hold anything. */
+function mayHold({ text }: Reading, { object: { metadata }, implied }: Entry): boolean {
+  if (text === undefined || implied) return text?.trim() !== "";
+  const name = metadata.ownerReferences?.[0]?.name ?? metadata.name;
+  return text.includes(name) && text.split(/[^-\w.]+/).includes(name);
+}
+
+/** Kubernetes refuses to change most of a pod. One that keeps its UID would end up with the volumes of two specs. */
+function illegalUpdates(before: Entry[], after: Entry[]): Problem[] {
+  const specs = new Map(before.flatMap((it) => (it.kind === "Pod" ? [[it.object.metadata.uid, it.object.spec]] : [])));
+  return after.flatMap(({ kind, object, origin: { file, line } }) => {
+    const spec = kind === "Pod" && specs.get(object.metadata.uid);
+    if (!spec || immutablePart(spec) === immutablePart(object.spec)) return [];
+    const message =
+      "spec has changed in more than its images, but metadata.uid has not. To replace the pod, change or remove metadata.uid";
+    return [{ reason: "ImmutableField", message, pod: fullName(object), file, line, field: "spec" }];
+  });
+}
+
+/** Decides which version of each file is in force: the latest good one. This does no I/O. */
+export class LastGood {
+  readonly #files = new Map<string, FileState>();
+  readonly #broken = new Map<string, Reading>();
+  readonly #holding = new Set<string>();
+  #lastSince = 0;
+
+  /** `remembered` is what was in force when the agent last ran. */
+  constructor(remembered: Map<string, Entry[]>) {
+    for (const [file, entries] of remembered) this.#files.set(file, { entries, held: [] });
+  }
+
+  get files(): string[] {
+    return [...this.#files.keys()];
+  }
+
+  has(file: string): boolean {
+    return this.#files.has(file);
+  }
+
+  entriesOf(file: string): Entry[] {
+    return this.#files.get(file)?.entries ?? [];
+  }
+
+  get allGood(): boolean {
+    return this.#broken.size === 0;
+  }
+
+  /** Takes new readings, where `undefined` is a file that has gone. Returns the units that this changes. */
+  update(readings: Map<string, Reading | undefined>): Map<string, Unit | undefined> {
+    for (const [file, read] of readings) {
+      const before = this.entriesOf(file);
+      const illegal = illegalUpdates(before, read?.entries ?? []);
+      const reading = read && illegal.length > 0 ? { ...read, problems: illegal, text: "" } : read;
+      this.#broken.delete(file);
+      if (reading && isBroken(reading)) {
+        this.#broken.set(file, reading);
+        this.#files.set(file, { entries: before, reading, held: [] });
+        continue;
+      }
+      const ages = new Map(before.map((entry) => [nameKey(entry), entry.since]));
+      const entries = (reading?.entries ?? []).map((entry) => ({
+        ...entry,
+        since: ages.get(nameKey(entry)) ?? this.#now(),
+      }));
+      const keys = new Set(entries.map(nameKey));
+      const held = before.filter((entry) => !keys.has(nameKey(entry)));
+      this.#files.set(file, { entries: [...entries, ...held], reading, held });
+    }
+    return new Map([...new Set([...readings.keys(), ...this.#holding])].map((file) => [file, this.#settle(file)]));
+  }
+
+  #now(): number {
+    this.#lastSince = Math.max(Date.now(), this.#lastSince + 0.001);
+    return this.#lastSince;
+  }
+
+  /** Lets go of the held entries that no broken file can be hiding, and gives the file's unit. */
+  #settle(file: string): Unit | undefined {
+    const state = this.#files.get(file) ?? { entries: [], held: [] };
+    const notes = [...(state.reading?.notes ?? [])];
+    const dropped = new Set(state.held);
+    for (const entry of state.held) {
+      const [suspect] = [...this.#broken].find(([, reading]) => mayHold(reading, entry)) ?? [];
+      if (suspect === undefined) continue;
+      dropped.delete(entry);
+      const message = `${entry.kind} ${fullName(entry.object)} has left this file, but stays until ${suspect} can be read, in case it moved there`;
+      notes.push({ reason: "Held", message, file });
+    }
+    state.entries = state.entries.filter((entry) => !dropped.has(entry));
+    state.held = state.held.filter((entry) => !dropped.has(entry));
+    if (state.held.length > 0) this.#holding.add(file);
+    else this.#holding.delete(file);
+
+    if (!state.reading && state.entries.length === 0) {
+      this.#files.delete(file);
+      return undefined;
+    }
+    const problems = state.reading?.problems ?? [];
+    if (problems.length > 0 && state.entries.length > 0) {
+      notes.push({
+        reason: "LastGoodVersion",
+        message: "its last good version stays in force",
+        file: problems[0]?.file,
+      });
+    }
+    return { entries: state.entries, problems, notes };
+  }
+}

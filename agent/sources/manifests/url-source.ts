@@ -1,0 +1,93 @@
+import { messageOf } from "../../../plugins/errors.ts";
+import { pause, withDeadline } from "../../clock.ts";
+import type { Source, Update } from "../source.ts";
+import { LastGood } from "./last-good.ts";
+import type { ManifestMemory } from "./memory.ts";
+import { type Reading, readManifest, unreadable } from "./read.ts";
+import { MAX_FILE_BYTES, ReadError, tooLarge } from "./text.ts";
+
+/** The kubelet's limit for one request. */
+const TIMEOUT_MS = 10_000;
+/** A URL that has never answered holds up every teardown, so it is asked more often. */
+const FIRST_RETRY_MS = 2000;
+
+export interface ManifestUrl {
+  url: string;
+  headers: Record<string, string>;
+}
+
+/** The URL without a password or a query, either of which may be a secret. */
+export function urlLabel(url: string): string {
+  const { origin, pathname } = new URL(url);
+  return origin + pathname;
+}
+
+export async function readUrl({ url, headers }: ManifestUrl, signal: AbortSignal): Promise<Reading> {
+  const target = new URL(url);
+  const credentials = Buffer.from(`${decodeURIComponent(target.username)}:${decodeURIComponent(target.password)}`);
+  const basic = target.username ? { authorization: `Basic ${credentials.toString("base64")}` } : undefined;
+  [target.username, target.password] = ["", ""];
+  try {
+    return await withDeadline(TIMEOUT_MS, signal, async (deadline) => {
+      const response = await fetch(target, { headers: { ...basic, ...headers }, signal: deadline });
+      if (response.status !== 200) {
+        await response.body?.cancel();
+        throw new Error(`the server answered ${response.status} ${response.statusText}`);
+      }
+      const chunks: Uint8Array[] = [];
+      let size = 0;
+      for await (const chunk of response.body ?? []) {
+        size += chunk.length;
+        if (size > MAX_FILE_BYTES) throw tooLarge();
+        chunks.push(chunk);
+      }
+      return readManifest(Buffer.concat(chunks), urlLabel(url));
+    });
+  } catch (error) {
+    const cause = messageOf((error as Error).cause ?? error);
+    return unreadable(
+      urlLabel(url),
+      error instanceof ReadError ? error : new ReadError("Unreadable", `it cannot be fetched: ${cause}`),
+    );
+  }
+}
+
+export class UrlSource implements Source {
+  readonly name: string;
+  readonly #target: ManifestUrl;
+  readonly #memory: ManifestMemory;
+  readonly #everyMs: number;
+  readonly #stop = new AbortController();
+
+  constructor(target: ManifestUrl, memory: ManifestMemory, everyMs: number) {
+    this.name = urlLabel(target.url);
+    this.#target = target;
+    this.#memory = memory;
+    this.#everyMs = everyMs;
+  }
+
+  async start(publish: (update: Update) => void): Promise<void> {
+    const { signal } = this.#stop;
+    const lastGood = new LastGood(this.#memory.recall(this.name));
+    let everRead = false;
+    const poll = async (): Promise<void> => {
+      const reading = await readUrl(this.#target, signal);
+      if (signal.aborted) return;
+      const units = lastGood.update(new Map([[this.name, reading]]));
+      this.#memory.remember(this.name, units);
+      everRead ||= lastGood.allGood;
+      publish({ units, coverage: everRead ? "complete" : "unread" });
+    };
+    await poll();
+    void (async () => {
+      while (!signal.aborted) {
+        await pause(everRead ? this.#everyMs : Math.min(this.#everyMs, FIRST_RETRY_MS), signal);
+        await poll();
+      }
+    })();
+  }
+
+  async stop(): Promise<void> {
+    this.#stop.abort();
+  }
+}

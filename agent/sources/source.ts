@@ -1,0 +1,50 @@
+import type { Kind, ObjectOfKind } from "../../plugins/objects.ts";
+import type { Problem } from "../problem.ts";
+
+export interface Origin {
+  /** A file or a URL. Unset for what comes from a cluster. */
+  file?: string;
+  line?: number;
+  /** The line of each of a pod's volumes. */
+  volumeLines?: Record<string, number>;
+}
+
+export type Entry = { [K in Kind]: { kind: K; object: ObjectOfKind[K] } }[Kind] & {
+  origin: Origin;
+  /** When it first appeared where it is. Of two objects with one name, the older stays in force. */
+  since?: number;
+  /** A claim from a StatefulSet's template. One that is written out takes its place. */
+  implied?: boolean;
+  /** Only the name is known: a Secret from a file that has not been readable since the agent started. */
+  withheld?: boolean;
+};
+
+/** What is read as a whole: a file, a URL, or one pod of a cluster. */
+export interface Unit {
+  entries: Entry[];
+  problems: Problem[];
+  /** What was passed over. */
+  notes: Problem[];
+}
+
+/**
+ * How much of a source is known.
+ * - `unread`: nothing, so any pod may be its pod.
+ * - `partial`: which units it has, but not all that is in them.
+ * - `complete`: everything.
+ */
+export type Coverage = "unread" | "partial" | "complete";
+
+export interface Update {
+  /** The units that changed, all at one moment. `undefined` is a unit that is known to have gone. */
+  units: Map<string, Unit | undefined>;
+  coverage: Coverage;
+}
+
+/** Somewhere that objects come from. */
+export interface Source {
+  readonly name: string;
+  /** Resolves after a first attempt to read, successful or not. Updates follow until `stop`. */
+  start(publish: (update: Update) => void): Promise<void>;
+  stop(): Promise<void>;
+}

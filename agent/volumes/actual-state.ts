@@ -1,0 +1,116 @@
+import type { MountPlace } from "../../plugins/layout.ts";
+import { fullName } from "../../plugins/objects.ts";
+import type { DeviceRef, Handle } from "../../plugins/plugin.ts";
+import { type DesiredMount, mountKey } from "./desired-state.ts";
+
+/** A volume in a pod, as far as the agent knows. */
+export interface ActualMount extends MountPlace {
+  volume: string;
+  /** Uncertain: it may be there, wholly or in part. It is mounted again if wanted, and unmounted if not. */
+  state: "uncertain" | "mounted";
+  /** Its names in the pod's spec. None for a directory that was found without a record. */
+  names: string[];
+  /** `namespace/name`. */
+  pod?: string;
+  path: string;
+  handle: Handle;
+  /** `path` was a mount point when it was set up. If it is none now, the mount has vanished. */
+  isMount?: boolean;
+  readOnly?: boolean;
+  relabel?: boolean;
+  deletesData?: boolean;
+  summary?: string;
+  /** Why nobody knows what this is. While it is mounted it is left alone. */
+  unidentified?: string;
+  /** Found at start, and not yet compared with what its pod asks for. */
+  found?: boolean;
+  revision?: string;
+  refreshAt?: number;
+}
+
+/** The part of a shared volume that belongs to the node. */
+export interface ActualDevice extends DeviceRef {
+  volume: string;
+  plugin: string;
+  attachable: boolean;
+  attach: "detached" | "uncertain" | "attached";
+  mount: "unmounted" | "uncertain" | "mounted";
+  /** `path` was a mount point when it was set up. */
+  isMount?: boolean;
+  /** Found at start, and not wanted since. Some source that has not been read yet may want it. */
+  found?: boolean;
+  /** The size that it was last grown to, in bytes. */
+  size?: number;
+}
+
+/** What a desired mount looks like once it exists. */
+export function actualOf(wanted: DesiredMount): Omit<ActualMount, "state"> {
+  const { podUid, plugin, name, block, volume, names, path, description } = wanted;
+  const { handle = {}, readOnly, relabel, deletesData, summary } = description;
+  const pod = fullName(wanted.pod);
+  return { podUid, plugin, name, block, volume, names, pod, path, handle, readOnly, relabel, deletesData, summary };
+}
+
+/** What is attached and mounted on the node. Its entries are never changed, only replaced. */
+export class ActualState {
+  readonly #devices = new Map<string, ActualDevice>();
+  readonly #mounts = new Map<string, ActualMount>();
+  readonly #byVolume = new Map<string, Map<string, ActualMount>>();
+  readonly #byPod = new Map<string, Map<string, ActualMount>>();
+
+  device(volume: string): ActualDevice | undefined {
+    return this.#devices.get(volume);
+  }
+
+  /** A device that is neither attached nor mounted is forgotten. */
+  setDevice(device: ActualDevice): void {
+    if (device.attach === "detached" && device.mount === "unmounted") this.#devices.delete(device.volume);
+    else this.#devices.set(device.volume, device);
+  }
+
+  mount(place: MountPlace): ActualMount | undefined {
+    return this.#mounts.get(mountKey(place));
+  }
+
+  setMount(mount: ActualMount): void {
+    const key = mountKey(mount);
+    if (this.#mounts.get(key)?.volume !== mount.volume) this.deleteMount(mount);
+    this.#mounts.set(key, mount);
+    this.#byVolume.set(mount.volume, (this.#byVolume.get(mount.volume) ?? new Map()).set(key, mount));
+    this.#byPod.set(mount.podUid, (this.#byPod.get(mount.podUid) ?? new Map()).set(key, mount));
+  }
+
+  deleteMount(place: MountPlace): void {
+    const key = mountKey(place);
+    const mount = this.#mounts.get(key);
+    if (!mount) return;
+    this.#mounts.delete(key);
+    for (const [index, owner] of [
+      [this.#byVolume, mount.volume],
+      [this.#byPod, mount.podUid],
+    ] as const) {
+      index.get(owner)?.delete(key);
+      if (index.get(owner)?.size === 0) index.delete(owner);
+    }
+  }
+
+  mountsOf(volume: string): ActualMount[] {
+    return [...(this.#byVolume.get(volume)?.values() ?? [])];
+  }
+
+  mountsOfPod(uid: string): ActualMount[] {
+    return [...(this.#byPod.get(uid)?.values() ?? [])];
+  }
+
+  mounts(): ActualMount[] {
+    return [...this.#mounts.values()];
+  }
+
+  devices(): ActualDevice[] {
+    return [...this.#devices.values()];
+  }
+
+  volumeNames(): string[] {
+    return [...new Set([...this.#devices.keys(), ...this.#byVolume.keys()])];
+  }
+}

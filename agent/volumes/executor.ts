@@ -1,0 +1,162 @@
+import { refusal, VolumeError } from "../../plugins/errors.ts";
+import type { Host } from "../../plugins/host/host.ts";
+import type { DeviceRequest, VolumePlugin } from "../../plugins/plugin.ts";
+import type { PluginRegistry } from "../../plugins/registry.ts";
+import type { ActualMount, ActualState } from "./actual-state.ts";
+import type { DesiredMount } from "./desired-state.ts";
+import type { Ledger } from "./ledger.ts";
+import type { Handshake, Operation } from "./planner.ts";
+import { mountRef, mountRequest } from "./requests.ts";
+import { begin, complete, type Outcome } from "./transitions.ts";
+
+export interface ExecutorParts {
+  actual: ActualState;
+  registry: PluginRegistry;
+  ledger: Ledger;
+  host: Pick<
+    Host,
+    "layout" | "log" | "isMountPoint" | "conditionOf" | "mountsWithin" | "unmountAll" | "discard" | "unmount"
+  >;
+  handshake?: Handshake;
+}
+
+export function leftAlone(mount: ActualMount): VolumeError {
+  const advice = `If nothing needs it, run "umount ${mount.path}" and the rest is cleaned up`;
+  return new VolumeError("UnidentifiedVolume", `${mount.path} is left mounted: ${mount.unidentified}. ${advice}`);
+}
+
+/** Carries operations out through the plugins, and keeps the actual state and its record true throughout. */
+export class Executor {
+  readonly #parts: ExecutorParts;
+
+  constructor(parts: ExecutorParts) {
+    this.#parts = parts;
+  }
+
+  /** Changes the actual state before its first `await`, so that the planner never sees an operation as not begun. */
+  async execute(operation: Operation, signal: AbortSignal): Promise<void> {
+    const { actual } = this.#parts;
+    const undo = begin(operation, actual);
+    let started = false;
+    try {
+      // Setting up needs its record first. Teardown must work on a full disk.
+      await ("wanted" in operation ? this.#record(operation) : this.#tryToRecord(operation));
+      started = true;
+      const outcome = await this.#perform(operation, signal);
+      complete(operation, actual, outcome);
+    } catch (error) {
+      if (!started || (error instanceof VolumeError && error.noEffect && "wanted" in operation)) undo();
+      throw error;
+    } finally {
+      await this.#tryToRecord(operation);
+    }
+  }
+
+  #record(operation: Operation): Promise<void> | undefined {
+    const { actual, ledger } = this.#parts;
+    if (operation.op === "refresh" || operation.op === "expand") return undefined;
+    const place =
+      operation.op === "unmount" ? operation.mount : operation.op === "mount" ? operation.wanted : undefined;
+    return place
+      ? ledger.saveMount(place, actual.mount(place))
+      : ledger.saveDevice(operation.volume, actual.device(operation.volume));
+  }
+
+  /** A record that is left behind by a failure here makes the next start repeat a step, which is harmless. */
+  async #tryToRecord(operation: Operation): Promise<void> {
+    try {
+      await this.#record(operation);
+    } catch (error) {
+      this.#parts.host.log.debug({ volume: operation.volume, error: String(error) }, "a record could not be updated");
+    }
+  }
+
+  #plugin(name: string): VolumePlugin {
+    const plugin = this.#parts.registry.byName(name);
+    if (!plugin) throw refusal("UnsupportedVolumeType", `volumelet has no plugin ${name}`);
+    return plugin;
+  }
+
+  #deviceRequest(wanted: DesiredMount): DeviceRequest<unknown> {
+    const device = this.#parts.actual.device(wanted.volume);
+    if (!device) throw new Error(`${wanted.volume} has no device`);
+    return { ...device, config: wanted.description.config, group: wanted.pod.spec.securityContext?.fsGroup };
+  }
+
+  async #perform(operation: Operation, signal: AbortSignal): Promise<Outcome> {
+    const { actual, handshake } = this.#parts;
+    if (operation.op === "unmount") {
+      await this.#unmount(operation.mount, signal);
+      return {};
+    }
+    if ("device" in operation) {
+      const plugin = this.#plugin(operation.device.plugin);
+      if (operation.op === "unmountDevice") await plugin.unmountDevice?.(operation.device, signal);
+      // A controller detaches by itself, once the volume has left `volumesInUse`.
+      else if (!handshake?.attached) await plugin.detach?.(operation.device, signal);
+      return {};
+    }
+
+    const { wanted } = operation;
+    const plugin = this.#plugin(wanted.plugin);
+    switch (operation.op) {
+      case "attach": {
+        const request = this.#deviceRequest(wanted);
+        if (!handshake?.attached) return { attachment: await plugin.attach?.(request, signal) };
+        return { attachment: await plugin.attached?.(request, handshake.attached.get(wanted.volume) ?? "", signal) };
+      }
+      case "mountDevice": {
+        const request = this.#deviceRequest(wanted);
+        const { path = "" } = request;
+        const wasMount = actual.device(wanted.volume)?.isMount;
+        if (wasMount) await this.#clearIfStale(path);
+        await plugin.mountDevice?.(request, signal);
+        return { isMount: await this.#confirm(path, wasMount) };
+      }
+      case "expand":
+        if (wanted.growth) await plugin.expand?.(mountRequest(wanted, actual), wanted.growth, signal);
+        return {};
+      default:
+        return this.#mount(plugin, wanted, signal);
+    }
+  }
+
+  async #mount(plugin: VolumePlugin, wanted: DesiredMount, signal: AbortSignal): Promise<Outcome> {
+    const { actual, host } = this.#parts;
+    const device = actual.device(wanted.volume);
+    if (device?.isMount && (await host.conditionOf(device.path ?? "")) !== "sound") {
+      actual.setDevice({ ...(actual.device(wanted.volume) ?? device), mount: "uncertain" });
+      throw refusal("MountVanished", `${device.path} has gone or is stale; it is being mounted again`);
+    }
+    const wasMount = actual.mount(wanted)?.isMount;
+    const request = mountRequest(wanted, actual);
+    if (wasMount && !request.refresh) await this.#clearIfStale(wanted.path);
+    const mounted = await plugin.mount(request, signal);
+    // A path outside the pod's directory is the host's, and its mounts are not the agent's to watch.
+    const isMount = wanted.path.startsWith(wanted.directory) && (await this.#confirm(wanted.path, wasMount));
+    return { isMount, refreshAt: mounted?.refreshAt };
+  }
+
+  /** A driver takes a stale mount for one that is there. With it out of the way, the driver mounts afresh. */
+  async #clearIfStale(path: string): Promise<void> {
+    if ((await this.#parts.host.conditionOf(path)) === "stale") await this.#parts.host.unmountAll(path);
+  }
+
+  /** Whether a plugin's success left a mount. Where there was one before, a bare directory will not do. */
+  async #confirm(path: string, wasMount: boolean | undefined): Promise<boolean> {
+    const isMount = await this.#parts.host.isMountPoint(path);
+    if (wasMount && !isMount)
+      throw new VolumeError("MountVanished", `the mount at ${path} has gone, and the driver did not make it again`);
+    return isMount;
+  }
+
+  async #unmount(mount: ActualMount, signal: AbortSignal): Promise<void> {
+    const { actual, host } = this.#parts;
+    const ref = mountRef(mount, actual, host.layout);
+    // These binds hold the volume's filesystem busy, and a tree is never deleted while they show its files.
+    await host.discard(host.layout.subPaths(mount.podUid, mount.name));
+    if (!mount.unidentified) return this.#plugin(mount.plugin).unmount(ref, signal);
+    if ((await host.mountsWithin(ref.directory)).length > 0) throw leftAlone(mount);
+    await host.unmount(ref.directory);
+  }
+}

@@ -1,0 +1,100 @@
+/** What an operation does to the actual state. The real run and the dry run share this, so they cannot drift apart. */
+import type { Attachment } from "../../plugins/plugin.ts";
+import { type ActualDevice, type ActualState, actualOf } from "./actual-state.ts";
+import type { DesiredMount } from "./desired-state.ts";
+import type { Operation } from "./planner.ts";
+
+/** What a successful operation found out. */
+export interface Outcome {
+  attachment?: Attachment;
+  isMount?: boolean;
+  refreshAt?: number;
+}
+
+function deviceFor(wanted: DesiredMount, actual: ActualState): ActualDevice {
+  const { volume, plugin, name, block, description } = wanted;
+  const { id = "", attach = false, path } = description.shared ?? {};
+  const known = actual.device(volume);
+  return {
+    ...(known ?? { volume, plugin, id, name, block, attach: "detached", mount: "unmounted" }),
+    // A device that may be mounted stays where it is.
+    path: known && known.mount !== "unmounted" ? known.path : path,
+    handle: description.handle ?? {},
+    attachable: attach || (known?.attach ?? "detached") !== "detached",
+    found: false,
+  };
+}
+
+/** From the start of an operation, what it works on is uncertain. Returns how to take that back if it had no effect. */
+export function begin(operation: Operation, actual: ActualState): () => void {
+  const before = actual.device(operation.volume);
+  const doubtDevice = (device: ActualDevice, part: "attach" | "mount"): (() => void) => {
+    actual.setDevice({ ...device, [part]: "uncertain" });
+    return () => actual.setDevice(before ?? device);
+  };
+  switch (operation.op) {
+    case "attach":
+      return doubtDevice(deviceFor(operation.wanted, actual), "attach");
+    case "mountDevice":
+      return doubtDevice(deviceFor(operation.wanted, actual), "mount");
+    case "unmountDevice":
+      return doubtDevice(operation.device, "mount");
+    case "detach":
+      return doubtDevice(operation.device, "attach");
+    case "mount": {
+      const old = actual.mount(operation.wanted);
+      actual.setMount({ ...actualOf(operation.wanted), state: "uncertain", isMount: old?.isMount });
+      return () => (old ? actual.setMount(old) : actual.deleteMount(operation.wanted));
+    }
+    case "unmount":
+      actual.setMount({ ...operation.mount, state: "uncertain" });
+      return () => {};
+    case "refresh":
+    case "expand":
+      // The pod keeps its volume whatever becomes of these.
+      return () => {};
+  }
+}
+
+export function complete(operation: Operation, actual: ActualState, outcome: Outcome): void {
+  const change = (fields: Partial<ActualDevice>): void => {
+    const device = actual.device(operation.volume);
+    if (device) actual.setDevice({ ...device, ...fields });
+  };
+  switch (operation.op) {
+    case "attach":
+      change({ attach: "attached", attachment: outcome.attachment });
+      break;
+    case "mountDevice":
+      change({ mount: "mounted", isMount: outcome.isMount });
+      break;
+    case "expand":
+      change({ size: operation.wanted.growth?.to });
+      break;
+    case "unmountDevice":
+      change({ mount: "unmounted", isMount: undefined });
+      break;
+    case "detach":
+      change({ attach: "detached" });
+      break;
+    case "unmount":
+      actual.deleteMount(operation.mount);
+      break;
+    case "mount":
+    case "refresh": {
+      const { wanted } = operation;
+      const old = actual.mount(wanted);
+      // A refresh proves nothing about a mount that was found to have vanished meanwhile.
+      const kept = operation.op === "refresh" && old ? { state: old.state, isMount: old.isMount } : {};
+      const { isMount, refreshAt } = outcome;
+      actual.setMount({
+        ...actualOf(wanted),
+        state: "mounted",
+        revision: wanted.description.revision,
+        isMount,
+        refreshAt,
+        ...kept,
+      });
+    }
+  }
+}
