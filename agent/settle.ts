@@ -1,32 +1,23 @@
 import type { Agent } from "./agent.ts";
-import type { PodWorker } from "./pods/worker.ts";
-import { PENDING } from "./sources/objects.ts";
+import { type PodWorker, UNDECIDED } from "./pods/worker.ts";
 
 /** A failure that has come this often in a row is not a passing one. */
 const ATTEMPTS = 3;
 /** What comes with no event, such as a back-off that is not due, is looked at this often. */
 const LOOK_MS = 200;
 
-function isSettled(worker: PodWorker, { volumes, store }: Agent): boolean {
-  const { step, refusal, failure, containers } = worker;
-  if (refusal || (failure?.count ?? 0) >= ATTEMPTS || containers?.isTroubled) return true;
-  if (step.op === "rest")
-    return (
-      worker.status?.phase !== "Pending" &&
-      (!worker.ending || !volumes.desired.isReleased(worker.uid) || volumes.isGone(worker.uid) || isStuck())
-    );
-  if (step.op !== "wait" || failure) return false;
-  return worker.pod ? isStuck() : store.coverage !== "complete" || isStuck();
-
-  function isStuck(): boolean {
-    const unfinished = volumes.report(worker.uid).filter(({ state }) => state !== "mounted");
-    return (
-      unfinished.length > 0 &&
-      unfinished.every(
-        ({ problem }) => problem && problem.reason !== PENDING && (problem.attempts ?? ATTEMPTS) >= ATTEMPTS,
-      )
-    );
-  }
+function isSettled(worker: PodWorker, { volumes }: Agent): boolean {
+  const { uid, step, refusal, failure, containers } = worker;
+  const unfinished = volumes.report(uid).filter(({ state }) => state !== "mounted");
+  const stuck =
+    unfinished.length > 0 && unfinished.every(({ problem }) => problem && (problem.attempts ?? ATTEMPTS) >= ATTEMPTS);
+  if (failure) return failure.count >= ATTEMPTS;
+  if (step === UNDECIDED) return false;
+  if (worker.wanted && (refusal || containers?.isTroubled)) return true;
+  if (step.op === "rest") return worker.status?.phase !== "Pending" && (unfinished.length === 0 || stuck);
+  if (step.op !== "wait") return false;
+  // Only unmounting can end the wait of a pod that is leaving. Anything else takes a change of the sources.
+  return stuck || (!worker.wanted && !volumes.desired.isReleased(uid));
 }
 
 /** Resolves when every pod is up, has ended or gone, or has a problem that waiting will not mend. */

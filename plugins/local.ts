@@ -76,7 +76,7 @@ export function local(host: Host): VolumePlugin<Local> {
       await host.unmount(path);
       await host.removeIfEmpty(wasMountPoint(name));
     },
-    async mount({ config, directory, device, podUid, ownership, otherPods }) {
+    async mount({ config, name, directory, device, podUid, ownership, otherPods }) {
       const type = await typeOf(config);
       const devicePath = device?.path ?? "";
       if (config.block) {
@@ -86,7 +86,8 @@ export function local(host: Host): VolumePlugin<Local> {
         await host.bind({ from: config.path, at: join(devicePath, podUid), options: [] });
         return;
       }
-      if (type === "block device" && !(await host.isMountPoint(devicePath))) {
+      if (type === "directory") await expectSameFooting(name, await host.realPath(config.path));
+      else if (!(await host.isMountPoint(devicePath))) {
         throw refusal("DeviceNotMounted", `${config.path} is no longer mounted at ${devicePath}`);
       }
       const ignored = type === "directory" ? config.options.filter((option) => !isBindOption(option)) : [];

@@ -35,7 +35,14 @@ await build({
   format: "esm",
   platform: "node",
   target: "node20.19",
-  packages: "external",
+  // One file loads several times faster than a package's hundreds. koffi is native, so it stays outside.
+  external: ["koffi", "@kubernetes/client-node"],
+  banner: {
+    js: 'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);',
+  },
+  mainFields: ["module", "main"],
+  legalComments: "external",
+  minifyWhitespace: true,
   define: { VOLUMELET_VERSION: JSON.stringify(version) },
   logLevel: "warning",
 });

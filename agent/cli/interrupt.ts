@@ -1,7 +1,9 @@
-/** Aborts at the first SIGINT, SIGTERM or SIGHUP. */
-export function interruption(): AbortSignal {
+/** Aborts at the first SIGINT, SIGTERM or SIGHUP that comes after `deafMs`. */
+export function interruption(deafMs = 0): AbortSignal {
   const controller = new AbortController();
-  for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(name, () => controller.abort(name));
+  const from = Date.now() + deafMs;
+  for (const name of ["SIGINT", "SIGTERM", "SIGHUP"])
+    process.on(name, () => Date.now() >= from && controller.abort(name));
   return controller.signal;
 }
 

@@ -140,8 +140,8 @@ class Trial {
       .discard(join(root, VIEWS))
       .catch((error) => this.#note([{ reason: "TryFailed", message: messageOf(error) }]));
     source.removePods();
-    // Only a second interrupt cuts the teardown short.
-    await settled(agent, interruption());
+    // Only a later interrupt cuts the teardown short: one key press may reach this process twice.
+    await settled(agent, interruption(1000));
     const { pods, volumes, problems } = agent.status();
     await agent.stop();
     if (pods.length + volumes.length > 0) {

@@ -17,6 +17,9 @@ import { touchObjects } from "./starter.ts";
 
 const BACKOFF: Backoff = { firstMs: 250, longestMs: 15_000 };
 
+/** The step of a pod that has changed and not been looked at since. */
+export const UNDECIDED: PodStep = { op: "wait", for: "its turn" };
+
 /** What a worker needs to know of the other pods, and tells them. */
 export interface Neighbours {
   /** Whether the absence of this pod from the sources is proven. */
@@ -34,7 +37,7 @@ export class PodWorker {
   /** A source names it. */
   listed = false;
   refusal: Refusal | undefined;
-  step: PodStep = { op: "wait", for: "its turn" };
+  step: PodStep = UNDECIDED;
   failure: { reason: string; message: string; count: number; retryAt: number } | undefined;
   /** Without a runtime: what each container would get. */
   preview: Map<string, ContainerMount[]> | undefined;
@@ -127,7 +130,7 @@ export class PodWorker {
     this.pod = pod ?? old;
     this.listed = pod !== undefined;
     this.refusal = refusal;
-    if (this.wanted && !wasWanted) this.step = { op: "wait", for: "its turn" };
+    if (this.wanted !== wasWanted) [this.step, this.failure] = [UNDECIDED, undefined];
     if (!this.wanted && (pod || (wasWanted && this.#neighbours.isAbsenceProven(this)))) this.#killedAt ??= Date.now();
 
     const images = (it: Pod | undefined): string =>
@@ -140,6 +143,7 @@ export class PodWorker {
     const changed = wasWanted !== this.wanted || images(old) !== images(this.pod) || hastened;
     if (this.#stopping ? hastened : changed) this.#interrupt.abort();
     if (pod) this.#dependencies.track((objects) => touchObjects(pod, objects));
+    else volumes.freezePod(this.uid);
     // A pod that is being stopped keeps its volumes up to date: its token may expire meanwhile.
     if (
       pod &&

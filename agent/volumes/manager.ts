@@ -97,6 +97,12 @@ export class VolumeManager {
     this.#populate(uid);
   }
 
+  /** The pod keeps its volumes as they are, and no longer follows its objects, which may be leaving with it. */
+  freezePod(uid: string): void {
+    this.#pods.get(uid)?.dependencies.clear();
+    this.#pods.delete(uid);
+  }
+
   /** While a pod is paused its volumes count as wanted, and none is set up. Its directory is being made. */
   setPaused(uid: string, paused: boolean): void {
     if (paused) this.#paused.add(uid);
@@ -107,8 +113,7 @@ export class VolumeManager {
   /** Declares that the runtime has shown all containers of the pod to have ended, and that none will start. */
   releasePod(uid: string): void {
     if (this.desired.isReleased(uid)) return;
-    this.#pods.get(uid)?.dependencies.clear();
-    this.#pods.delete(uid);
+    this.freezePod(uid);
     this.#paused.delete(uid);
     const had = this.actual.mountsOfPod(uid).map((mount) => mount.volume);
     this.changed([...this.desired.releasePod(uid), ...had], [uid]);

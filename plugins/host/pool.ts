@@ -46,6 +46,8 @@ const spawnProcess: Spawn = (onReply, onExit) => {
   const child = fork(entry(), {
     execPath,
     execArgv,
+    // Variables such as NODE_EXTRA_CA_CERTS would only slow its start.
+    env: {},
     serialization: "advanced",
     stdio: ["ignore", "ignore", "ignore", "ipc"],
   });

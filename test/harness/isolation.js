@@ -40,7 +40,9 @@ export function isolated() {
   const isolation = flags && (flags.includes("--user") ? "user" : "root");
   return {
     prefix: flags ? ["unshare", ...flags, join(TOP, "test/harness/enter.sh")] : [],
+    // Extra certificates slow every start of Node, and no test reaches a server that needs them.
     env: {
+      NODE_EXTRA_CA_CERTS: undefined,
       PATH,
       TMPDIR: scratch,
       VOLUMELET_TEST_UNPACKED: UNPACKED,

@@ -1,0 +1,48 @@
+// Runs in the guest kernel, which exports /mnt/export. See system/nfs.test.js.
+import assert from "node:assert/strict";
+import { Node } from "../harness/node.js";
+import { boundPair, pod, uses } from "../harness/objects.js";
+import { mountAt, put, read, sh } from "../harness/util.js";
+import { step } from "./steps.js";
+
+const node = await new Node().start();
+const nfs = { server: "127.0.0.1", path: "/" };
+
+await step("an inline export is mounted, written and unmounted, and fsGroup leaves it alone", async () => {
+  const web = await node.run(pod("web", { data: { nfs } }, { securityContext: { fsGroup: 2000 } }));
+  assert.equal(mountAt(web.path("data")).type, "nfs4");
+  put(web.path("data", "file"), "over the network");
+  await node.delete(web);
+  assert.deepEqual(
+    [read("/mnt/export/file"), sh("stat -c %g /mnt/export"), node.leftovers],
+    ["over the network", "0", []],
+  );
+});
+
+await step("a PersistentVolume has its mountOptions, an IPv6 server and a read-only claim", async () => {
+  const pair = boundPair("shared", { nfs: { ...nfs, server: "::1" }, mountOptions: ["nfsvers=4.1", "noexec"] });
+  const web = await node.run(pair, pod("web", { data: uses("shared", { readOnly: true }) }));
+  for (const option of ["ro", "noexec", "vers=4.1", "addr=::1"])
+    assert.ok(mountAt(web.path("data")).options.includes(option), option);
+  assert.equal(read(web.path("data", "file")), "over the network");
+  await node.delete(web);
+});
+
+await step("an export that does not exist gives the helper's words, and the pod can still go", async () => {
+  node.write("web", pod("web", { data: { nfs: { ...nfs, path: "/missing" } } }));
+  assert.match((await node.problem("MountFailed")).message, /127\.0\.0\.1:\/missing.*No such file/);
+  node.remove("web");
+  await node.clean();
+});
+
+await step("a stale handle does not stop the unmount", async () => {
+  sh("mkdir -p /mnt/export/brief/part");
+  const main = { volumeMounts: [{ name: "data", mountPath: "/data", subPath: "part" }] };
+  const web = await node.run(pod("web", { data: { nfs: { ...nfs, path: "/brief" } } }, { main }));
+  sh("rm -r /mnt/export/brief");
+  assert.throws(() => put(web.path("data", "file"), ""));
+  await node.delete(web);
+  assert.deepEqual(node.leftovers, []);
+});
+
+await node.stop();
