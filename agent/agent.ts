@@ -1,55 +1,59 @@
 /** The one file that wires the agent together. Heavy packages are loaded only by the parts that need them. */
 import { availableParallelism } from "node:os";
+import { csi } from "../plugins/csi/csi.ts";
+import { CsiDrivers } from "../plugins/csi/drivers.ts";
+import { Registrations } from "../plugins/csi/registration.ts";
+import type { DriverEvents } from "../plugins/drivers.ts";
 import { emptyDir } from "../plugins/empty-dir.ts";
 import { hasCode } from "../plugins/errors.ts";
+import { FlexDrivers } from "../plugins/flexvolume/drivers.ts";
+import { flexVolumes } from "../plugins/flexvolume/flexvolume.ts";
 import { Host } from "../plugins/host/host.ts";
 import { MountTable } from "../plugins/host/mount-table.ts";
 import { hostPath } from "../plugins/host-path.ts";
 import { Layout } from "../plugins/layout.ts";
 import { local } from "../plugins/local.ts";
-import type { Log } from "../plugins/log.ts";
 import { nfs } from "../plugins/nfs.ts";
-import { fullName } from "../plugins/objects.ts";
 import type { VolumePlugin } from "../plugins/plugin.ts";
 import { projectedVolumes } from "../plugins/projected/projected.ts";
 import { PluginRegistry } from "../plugins/registry.ts";
+import { Claims } from "./claims/claims.ts";
+import { ClaimRecords } from "./claims/records.ts";
 import { realClock, withinMs } from "./clock.ts";
 import type { Config } from "./config/settings.ts";
 import { Limiter } from "./limiter.ts";
 import { describeMachine, type Machine } from "./node-facts.ts";
-import { describeOperation, type PlannedOperation } from "./plan/operation.ts";
 import { Admission } from "./pods/admission.ts";
 import type { Engine } from "./pods/context.ts";
 import type { PodManager } from "./pods/manager.ts";
 import { type Abilities, securityModules } from "./pods/needs.ts";
 import { changeMode, type FoundPod, findPods, type Mode } from "./pods/records.ts";
 import type { RuntimeInfo } from "./pods/runtime.ts";
-import { type Problem, ProblemLog } from "./problem.ts";
+import type { Problem } from "./problem.ts";
 import { bootId } from "./records.ts";
+import { Reporter, type ReporterOptions } from "./reporter.ts";
 import { canonical, lockRoot, prepareRoot, refuseForeignPods, refuseLiveKubelet, rememberSettings } from "./root.ts";
+import { stopper, Topics } from "./signals.ts";
 import type { LiveObjects } from "./sources/objects.ts";
 import type { Source } from "./sources/source.ts";
 import { ObjectStore } from "./sources/store.ts";
-import { deviceReports, type NodeStatus, nodeStatus, podReport, volumeProblems } from "./status.ts";
+import { deviceReports, type NodeStatus, nodeStatus, podReport } from "./status.ts";
 import { ActualState } from "./volumes/actual-state.ts";
-import { diskLedger, type Ledger } from "./volumes/ledger.ts";
+import { diskLedger, NO_LEDGER } from "./volumes/ledger.ts";
 import { VolumeManager } from "./volumes/manager.ts";
 import { VolumeMonitor } from "./volumes/monitor.ts";
-import type { Attempt } from "./volumes/reconciler.ts";
 import { rebuild, survey } from "./volumes/reconstruction.ts";
 
 /** A call that starts something and takes longer than this is stuck, and gives up its turn. */
 const START_LEASE_MS = 3000;
-/** A source that is slow to answer at start does not hold up the others. */
-const FIRST_READ_MS = 1000;
+/** A source, a driver or a runtime that is slow to answer at start does not hold up the others. */
+const FIRST_ANSWER_MS = 1000;
+const DRIVERS = "drivers";
 
-export interface AgentOptions {
-  log: Log;
+export interface AgentOptions extends ReporterOptions {
   /** In place of those that the configuration names. */
   sources?: Source[];
   plugins?(host: Host): VolumePlugin[];
-  /** Called for each operation that has succeeded. */
-  onOperation?(operation: PlannedOperation): void;
   singleUser?: boolean;
 }
 
@@ -62,42 +66,68 @@ export interface NodeParts {
   machine: Machine;
   store: ObjectStore;
   objects: LiveObjects;
+  /** Standalone only. */
+  claims?: Claims;
+  drivers: CsiDrivers;
+  flex: FlexDrivers;
   registry: PluginRegistry;
   volumes: VolumeManager;
   found: Map<string, FoundPod>;
+  reporter: Reporter;
   /** What could not be seen. */
   notes: Problem[];
   abilities(runtime: RuntimeInfo | undefined): Abilities;
+  onDriverChange(listener: () => void): void;
 }
 
-const NO_LEDGER: Ledger = { saveMount: async () => {}, saveDevice: async () => {} };
-
 /** With `readOnly`, a root directory that may not be read is taken to be empty, and no record is ever written. */
-export function assemble(
+export async function assemble(
   given: Config,
-  options: Omit<AgentOptions, "sources"> & { readOnly: boolean; onAttempt?(attempt: Attempt): void },
-): NodeParts {
+  options: Omit<AgentOptions, "sources"> & { readOnly: boolean },
+): Promise<NodeParts> {
   const config = { ...given, rootDir: canonical(given.rootDir) };
   const { log, readOnly, singleUser } = options;
+  const { operationTimeoutMs: deadlineMs, republishMs } = config;
   const layout = new Layout(config.rootDir);
-  const host = new Host({ layout, log, singleUser, patienceMs: Math.min(config.operationTimeoutMs, 30_000) });
-  const [machine, boot] = [describeMachine(config), bootId()];
-  const store = new ObjectStore();
-  const objects = store;
-  const registry = new PluginRegistry([
-    emptyDir(host, machine),
-    hostPath(host),
-    nfs(host),
-    local(host),
-    ...projectedVolumes(host, machine),
-    ...(options.plugins?.(host) ?? []),
-  ]);
+  const host = new Host({ layout, log, singleUser, patienceMs: Math.min(deadlineMs, 30_000) });
+  const [machine, boot, store, topics] = [describeMachine(config), bootId(), new ObjectStore(), new Topics()];
+  const reporter = new Reporter(options, store);
+
+  const events: DriverEvents = { onChange: () => topics.publish(DRIVERS), onCall: reporter.call };
+  const drivers = new CsiDrivers({
+    events,
+    wantsController: !config.kubeconfig,
+    timeoutMs: deadlineMs,
+    registry: layout.pluginRegistry,
+  });
+  const flex = new FlexDrivers(host, config.volumePluginDir, events, { readOnly });
+  const records = new ClaimRecords(layout, readOnly ? undefined : host);
+  const claims = new Claims({
+    ...{ host, store, records, drivers, flex, deadlineMs, node: machine, rehearsal: readOnly },
+    isInUse: (volume) => volumes.isInUse(volume),
+    onOperation: reporter.operation,
+    onProblems: reporter.claim,
+  });
+  const objects = claims;
+  const registry = new PluginRegistry(
+    [
+      emptyDir(host, machine),
+      hostPath(host),
+      nfs(host),
+      local(host),
+      ...projectedVolumes(host, machine),
+      csi({ host, drivers, objects, republishMs, nodeName: machine.name }),
+      ...(options.plugins?.(host) ?? []),
+    ],
+    [flexVolumes(host, flex, machine.name)],
+  );
 
   const notes: Problem[] = [];
   let [actual, found] = [new ActualState(), new Map<string, FoundPod>()];
   try {
     const table = MountTable.read();
     [actual, found] = [rebuild(survey(layout, registry, table), (path) => !!table.at(path), boot), findPods(layout)];
+    records.load();
   } catch (error) {
     if (!readOnly || !hasCode(error, "EACCES")) throw error;
     notes.push({
@@ -105,30 +135,43 @@ export function assemble(
       message: `assumed that nothing is mounted yet, since only root may read ${layout.root}`,
     });
   }
-  const volumes = new VolumeManager({
-    ...{ actual, registry, host, objects, node: machine, clock: realClock, onAttempt: options.onAttempt },
+  const volumes: VolumeManager = new VolumeManager({
+    ...{ actual, registry, host, objects, deadlineMs, node: machine, clock: realClock },
     ledger: readOnly ? NO_LEDGER : diskLedger(host, layout, boot),
-    deadlineMs: config.operationTimeoutMs,
   });
+  volumes.onAttempt((attempt) => {
+    const { operation, failure } = attempt;
+    reporter.attempt(attempt);
+    if (!failure && operation.op === "expand")
+      claims?.noteExpanded(operation.wanted.name, operation.wanted.growth?.to ?? 0);
+    if (!failure && !("wanted" in operation)) claims?.sweep();
+  });
+
   const fixed = {
     ...securityModules(),
     allowedUnsafeSysctls: config.allowedUnsafeSysctls,
     clusterDomain: config.clusterDomain,
   };
-  const mode = config.kubeconfig ? "cluster" : "standalone";
   return {
-    config,
-    mode,
-    boot,
-    host,
-    machine,
-    store,
-    objects,
-    registry,
-    volumes,
-    found,
-    notes,
+    ...{
+      config,
+      boot,
+      host,
+      machine,
+      store,
+      objects,
+      claims,
+      drivers,
+      flex,
+      registry,
+      volumes,
+      found,
+      reporter,
+      notes,
+    },
+    mode: config.kubeconfig ? "cluster" : "standalone",
     abilities: (runtime) => ({ ...fixed, runtime }),
+    onDriverChange: (listener) => topics.subscribe(DRIVERS, listener),
   };
 }
 
@@ -176,6 +219,15 @@ async function configuredSources({
   return { sources, flushed: () => memory.flushed() };
 }
 
+/** Finds the drivers, and follows them until `signal` aborts. Resolves when each has had its chance to answer. */
+export async function startDrivers({ config, host, drivers, flex }: NodeParts, signal: AbortSignal): Promise<void> {
+  await Promise.all([
+    flex.watch(signal),
+    new Registrations(drivers, async () => {}).watch(host.layout.pluginRegistry, signal),
+    ...config.csiEndpoints.map((endpoint) => drivers.keep(endpoint.replace("unix://", ""), signal)),
+  ]);
+}
+
 export interface Agent extends NodeParts {
   pods: PodManager;
   monitor: VolumeMonitor;
@@ -187,31 +239,15 @@ export interface Agent extends NodeParts {
 
 /** Resolves once the state has been rebuilt and the sources have had a first read. */
 export async function startAgent(given: Config, options: AgentOptions): Promise<Agent> {
-  const { log } = options;
   const layout = new Layout(canonical(given.rootDir));
-  const mustBeAlone = !given.kubeconfig && !given.takeOver;
   // The guards come before the lock, whose file would be a change to someone else's directory.
   await refuseLiveKubelet(layout);
-  if (mustBeAlone) refuseForeignPods(layout, findPods(layout));
+  if (!given.kubeconfig && !given.takeOver) refuseForeignPods(layout, findPods(layout));
   const unlock = lockRoot(layout);
 
-  const report = (operation: PlannedOperation): void => {
-    const { op, pod, volume, plugin, claim } = operation;
-    log.info({ op, pod, claim, volume, plugin }, op);
-    options.onOperation?.(operation);
-  };
-  const problems = new ProblemLog(log);
-  const onAttempt = ({ operation, failure }: Attempt): void => {
-    if (!failure) describeOperation(operation).forEach(report);
-    // With a pod, the failure is logged as that pod's problem.
-    if ("device" in operation)
-      problems.report(
-        operation.volume,
-        failure ? [{ reason: failure.reason, message: failure.message, volume: operation.device.name }] : [],
-      );
-  };
-  const parts = assemble(given, { ...options, readOnly: false, onAttempt });
-  const { config, mode, host, store, volumes, machine, found } = parts;
+  const parts = await assemble(given, { ...options, readOnly: false });
+  const { config, mode, host, store, volumes, machine, found, claims, drivers, flex, reporter } = parts;
+  const stop = stopper();
   const monitor = new VolumeMonitor(host, volumes);
   const [{ PodManager }, engine, configured] = await Promise.all([
     import("./pods/manager.ts"),
@@ -221,59 +257,43 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
   ]);
   const sources = options.sources ?? configured.sources;
   for (const source of sources) store.expect(source.name);
+  const foreign = [...found.values()].filter((pod) => pod.mode !== mode);
   await Promise.all([
     rememberSettings(host, config),
-    ...[...found.values()].flatMap((pod) => (pod.mode === mode ? [] : changeMode(host, pod, mode).catch(() => {}))),
+    ...foreign.map((pod) => changeMode(host, pod, mode).catch(() => {})),
   ]);
 
   const pods = new PodManager({
     store,
     admission: engine && new Admission(machine, engine.abilities),
     onOperation: ({ name, uid }, op) =>
-      report({ op, pod: name, podUid: uid, ...(op === "removePodDir" && { path: layout.pod(uid) }) }),
-    context: {
-      ...{ ...parts, monitor, engine },
-      services: () => new Map(),
-      events: (pod, container) => (type, reason, message) => {
-        // What goes wrong at a start is logged as a problem, once.
-        const level =
-          type === "Warning" && /Hook$|^(Evicted|DeadlineExceeded|Device)/.test(reason)
-            ? "warn"
-            : reason === "Pulling" || reason === "Killing"
-              ? "info"
-              : "debug";
-        log[level]({ pod: fullName(pod), container, reason }, message);
-      },
-    },
+      reporter.operation({ op, pod: name, podUid: uid, ...(op === "removePodDir" && { path: layout.pod(uid) }) }),
+    context: { ...parts, monitor, engine, events: reporter.events, services: () => new Map() },
   });
   pods.onChange((worker) => {
-    const troubled =
-      worker.refusal || worker.failure || worker.containers?.isTroubled || worker.ending?.phase === "Failed";
-    const own = troubled
-      ? podReport(worker, { store, volumes }).problems
-      : volumeProblems(volumes.report(worker.uid)).map((it) => store.locate(worker.uid, { ...it, pod: worker.name }));
-    problems.report(worker.uid, own);
+    reporter.pod(worker, volumes);
+    if (!pods.worker(worker.uid)) claims?.sweep();
   });
-  store.onChange(({ units }) => {
-    for (const unit of units) {
-      problems.report(unit, store.problems([unit]));
-      problems.report(`notes ${unit}`, store.notes([unit]), "info");
+  parts.onDriverChange(() => {
+    const topology = Object.assign({}, ...[...drivers.nodes().values()].map((node) => node.topology));
+    if (Object.entries(topology).some(([key, value]) => machine.labels[key] !== value)) {
+      Object.assign(machine.labels, topology);
+      void rememberSettings(host, { ...config, nodeLabels: { ...config.nodeLabels, ...topology } });
     }
+    reporter.drivers([...drivers.reports(), ...flex.reports()]);
+    volumes.driversChanged();
+    claims?.retryNow();
+    pods.readmit();
   });
 
-  const sandboxes = new Set<string>();
-  let noteSandbox = (uid: string): void => void sandboxes.add(uid);
-  const firstReads = Promise.all(sources.map((source) => source.start((update) => store.apply(source.name, update))));
-  await Promise.all([
-    withinMs(FIRST_READ_MS, firstReads),
-    withinMs(
-      FIRST_READ_MS,
-      engine?.runtime.start((uid) => noteSandbox(uid)),
-    ),
-  ]);
+  const firstAnswers = [
+    ...sources.map((source) => source.start((update) => store.apply(source.name, update))),
+    engine?.runtime.start((uid) => pods.noteSandbox(uid)),
+    startDrivers(parts, stop.signal),
+  ];
+  await withinMs(FIRST_ANSWER_MS, Promise.all(firstAnswers));
   pods.start(found.values());
-  noteSandbox = (uid) => pods.noteSandbox(uid);
-  sandboxes.forEach(noteSandbox);
+  claims?.start((uid) => !pods.worker(uid));
   volumes.start();
   monitor.start(config.volumeStatsMs);
 
@@ -290,21 +310,21 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
         agentRunning: true,
         synced: volumes.synced,
       };
-      const all = {
-        node,
+      const reports = {
         pods: pods.workers.map((worker) => podReport(worker, view)),
         volumes: deviceReports(view),
-        claims: [],
-        drivers: [],
+        claims: claims?.reports() ?? [],
       };
-      return nodeStatus(all, store, trouble ? [{ reason: "RuntimeUnavailable", message: trouble }] : []);
+      const own = trouble ? [{ reason: "RuntimeUnavailable", message: trouble }] : [];
+      return nodeStatus({ node, ...reports, drivers: [...drivers.reports(), ...flex.reports()] }, store, own);
     },
     async stop() {
       await Promise.all(sources.map((source) => source.stop()));
       pods.stop();
       monitor.stop();
       engine?.runtime.stop();
-      await withinMs(2000, Promise.all([volumes.stop(), configured.flushed()]));
+      await withinMs(2000, Promise.all([volumes.stop(), claims?.stop(), configured.flushed()]));
+      stop.abort(new Error("the agent is stopping"));
       host.close();
       unlock();
     },

@@ -1,3 +1,5 @@
+export { pause } from "../plugins/pause.ts";
+
 /** Time, so that a simulation can run it. */
 export interface Clock {
   /** Milliseconds since the epoch. */
@@ -25,20 +27,6 @@ export interface Backoff {
 /** The pause after the given number of failures in a row: it doubles, up to a limit. */
 export function pauseAfter(failures: number, { firstMs, longestMs }: Backoff): number {
   return Math.min(firstMs * 2 ** Math.max(failures - 1, 0), longestMs);
-}
-
-/** Resolves after `ms`, or as soon as `signal` aborts. */
-export function pause(ms: number, signal: AbortSignal): Promise<void> {
-  return new Promise((resolve) => {
-    if (signal.aborted) return resolve();
-    const end = (): void => {
-      cancel();
-      signal.removeEventListener("abort", end);
-      resolve();
-    };
-    const cancel = realClock.after(ms, end);
-    signal.addEventListener("abort", end);
-  });
 }
 
 /** Runs `work` with a signal that aborts after `ms`, or with `outer`. Nothing stays attached to `outer` afterwards. */

@@ -60,10 +60,12 @@ export async function inspect<T>(
   config: Config,
   update: Update,
   use: (node: Inspection) => Promise<T>,
-  plugins?: AgentOptions["plugins"],
+  { plugins, askFlexDrivers }: Pick<AgentOptions, "plugins"> & { askFlexDrivers?: boolean } = {},
 ): Promise<T> {
-  const node: Inspection = assemble(config, { log: silentLog, readOnly: true, plugins });
+  const node: Inspection = await assemble(config, { log: silentLog, readOnly: true, plugins });
+  const stop = new AbortController();
   try {
+    if (askFlexDrivers) await node.flex.watch(stop.signal);
     node.store.apply("manifests", update);
     if (config.runtimeEndpoint !== "none") {
       node.runtime = await askRuntime(node).catch((error) => {
@@ -80,6 +82,8 @@ export async function inspect<T>(
     }
     return await use(node);
   } finally {
+    stop.abort();
+    await node.claims?.stop();
     node.host.close();
   }
 }
@@ -152,7 +156,7 @@ export async function statusFromDisk(node: Inspection): Promise<NodeStatus> {
       node: header,
       pods: views.map((view) => podReport(view, node)),
       volumes: deviceReports(node),
-      claims: [],
+      claims: node.claims?.reports() ?? [],
       drivers: [],
     },
     store,

@@ -30,7 +30,10 @@ export async function settled(agent: Agent, signal: AbortSignal): Promise<void> 
       return volumes.reconciler.attemptsOf(volume).some(({ failure }) => (failure?.count ?? 0) >= ATTEMPTS);
     });
   const done = (): boolean =>
-    !volumes.reconciler.busy && pods.workers.every((worker) => isSettled(worker, agent)) && devicesDone();
+    !volumes.reconciler.busy &&
+    (agent.claims?.isSettled(ATTEMPTS) ?? true) &&
+    pods.workers.every((worker) => isSettled(worker, agent)) &&
+    devicesDone();
   while (!signal.aborted) {
     const round = new AbortController();
     const timer = setTimeout(() => round.abort(), LOOK_MS);

@@ -1,5 +1,6 @@
 /** What `status` and `explain` show. The fields are part of their `-o json`. */
 import type { V1ContainerStatus } from "@kubernetes/client-node";
+import type { DriverReport } from "../plugins/drivers.ts";
 import { fullName } from "../plugins/objects.ts";
 import type { VolumeStats } from "../plugins/plugin.ts";
 import type { PodWorker } from "./pods/worker.ts";
@@ -162,19 +163,11 @@ export interface ClaimReport {
   accessModes: string[];
   storageClass?: string;
   reclaimPolicy?: string;
+  /** Volumelet made the volume, and `prune` may delete it. */
+  provisioned?: boolean;
   usage?: VolumeStats;
   waitingFor?: string;
   problem?: Problem;
-}
-
-export interface DriverReport {
-  name: string;
-  type: "csi" | "flexVolume" | "device";
-  state: "ready" | "broken";
-  /** Its socket or its program. */
-  path: string;
-  capabilities: string[];
-  message?: string;
 }
 
 export interface NodeStatus {
@@ -188,6 +181,11 @@ export interface NodeStatus {
   problems: Problem[];
   notes: Problem[];
 }
+
+export const driverProblems = (drivers: DriverReport[]): Problem[] =>
+  drivers.flatMap(({ name, state, message }) =>
+    state === "broken" ? { reason: "DriverBroken", message: `driver ${name}: ${message}` } : [],
+  );
 
 /** Puts the parts together, with every problem in one list. */
 export function nodeStatus(
@@ -205,9 +203,18 @@ export function nodeStatus(
       problem && users.length === 0 ? { reason: problem.reason, message: problem.message, volume: name } : [],
     ),
     ...claims.flatMap(({ problem }) => (problem && !said.has(problem.message) ? problem : [])),
-    ...drivers.flatMap(({ name, state, message }) =>
-      state === "broken" ? { reason: "DriverBroken", message: `driver ${name}: ${message}` } : [],
-    ),
+    ...driverProblems(drivers),
   ];
-  return { ...parts, pods: pods.toSorted((a, b) => a.pod.localeCompare(b.pod)), problems, notes: store.notes() };
+  const usageOf = (volume: string | undefined): VolumeStats | undefined =>
+    pods.flatMap((pod) => pod.volumes).find((it) => it.usage && it.persistentVolume === volume)?.usage;
+  return {
+    ...parts,
+    claims: claims.map((claim) => ({
+      ...claim,
+      usage: claim.volume === undefined ? undefined : usageOf(claim.volume),
+    })),
+    pods: pods.toSorted((a, b) => a.pod.localeCompare(b.pod)),
+    problems,
+    notes: store.notes(),
+  };
 }

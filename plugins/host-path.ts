@@ -47,7 +47,13 @@ export function hostPath(host: Host): VolumePlugin<HostPath> {
         throw refusal("VolumeModeMismatch", "a hostPath cannot be a raw block volume; use a local volume");
       if (spec.persistent?.spec.mountOptions?.length)
         throw refusal("InvalidVolume", "a hostPath takes no mountOptions");
-      return { config: { path, type: source?.type ?? "" }, path, readOnly: spec.readOnly, summary: `hostPath ${path}` };
+      return {
+        config: { path, type: source?.type ?? "" },
+        path,
+        hostOwned: true,
+        readOnly: spec.readOnly,
+        summary: `hostPath ${path}`,
+      };
     },
     check: async (config) => ((await verify(config)) === "to be made" ? `${config.path} will be made` : undefined),
     async mount({ config }) {

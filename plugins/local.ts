@@ -55,7 +55,7 @@ export function local(host: Host): VolumePlugin<Local> {
       const { path = "", fsType = "" } = persistent?.spec.local ?? {};
       return {
         config: { path, fsType, options: persistent?.spec.mountOptions ?? [], readOnly, block },
-        shared: shared(name, block),
+        shared: { ...shared(name, block), source: path },
         readOnly,
         relabel: !readOnly,
         summary: `local ${path}`,

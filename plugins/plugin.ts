@@ -48,6 +48,8 @@ export type Handle = Record<string, string | undefined>;
 export interface SharedVolume {
   /** Equal for all specs that mean the same storage. */
   id: string;
+  /** What it is made from, where the id alone does not settle that. A device from another source is released first. */
+  source?: string;
   attach: boolean;
   /** Where `mountDevice` mounts it. Without it there is no such step. */
   path?: string;
@@ -60,6 +62,8 @@ export interface Description<Config> {
   shared?: SharedVolume;
   /** Where containers find the volume, if not in its directory under the pod's. */
   path?: string;
+  /** `path` is the host's own: what is mounted there is not the agent's to watch. */
+  hostOwned?: boolean;
   /** Containers get it read-only, whatever their `volumeMounts` say. */
   readOnly?: boolean;
   /** When this changes, `mount` is called again on the mounted volume. */

@@ -38,4 +38,16 @@ export const COMMANDS: Record<string, Command> = {
     args: [0, 0],
     load: () => import("./status.ts"),
   },
+  prune: {
+    usage: "",
+    about: "Apply the reclaim policy to released claims. It lists them and asks first",
+    options: {
+      "dry-run": { type: "boolean", describe: "Only list them" },
+      yes: { type: "boolean", alias: "y", describe: "Do not ask" },
+      output,
+    },
+    settings: ["rootDir", "manifestPath", "manifestUrl", "csiEndpoints"],
+    args: [0, 0],
+    load: () => import("./prune.ts"),
+  },
 };

@@ -3,6 +3,7 @@ import { randomUUID } from "node:crypto";
 import { mkdtempSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
+import type { DriverCall } from "../../plugins/drivers.ts";
 import { hasCode, messageOf } from "../../plugins/errors.ts";
 import { Host } from "../../plugins/host/host.ts";
 import { Layout } from "../../plugins/layout.ts";
@@ -45,6 +46,7 @@ class Trial {
   readonly #singleUser: boolean;
   readonly #signal = interruption();
   readonly #operations: PlannedOperation[] = [];
+  readonly #calls: DriverCall[] = [];
   readonly #problems = new Map<string, Problem>();
   #views: ContainerView[] = [];
   #commandStatus: number | undefined;
@@ -73,8 +75,21 @@ class Trial {
     this.#say(plain(`  ${signOf(operation)} ${op.padEnd(13)} ${[pod ?? claim, volume].filter(Boolean).join(" ")}`));
   };
 
+  #onCall = (call: DriverCall): void => {
+    const { driver, method, subject, status, seconds } = call;
+    this.#calls.push(call);
+    this.#say(
+      paint(
+        "dim",
+        plain(
+          `    > ${driver} ${[method, subject].filter(Boolean).join(" ")}: ${status}, ${Math.round(seconds * 1000)} ms`,
+        ),
+      ),
+    );
+  };
+
   async run(update: Update, log: Log): Promise<number> {
-    const plan = await inspect(this.#config, update, planFor);
+    const plan = await inspect(this.#config, update, planFor, { askFlexDrivers: true });
     this.#say(paint("cyan", "== Plan"), ...planLines(plan));
     this.#heading(`Setting up, under ${this.#config.rootDir}`);
     const source = new FixedSource(update);
@@ -83,6 +98,7 @@ class Trial {
       sources: [source],
       singleUser: this.#singleUser,
       onOperation: this.#onOperation,
+      onCall: this.#onCall,
     });
     try {
       await settled(agent, this.#signal);
@@ -98,6 +114,7 @@ class Trial {
       printJson({
         plan,
         operations: this.#operations,
+        calls: this.#calls,
         containers: this.#views,
         commandStatus: this.#commandStatus,
         problems,
@@ -142,10 +159,11 @@ class Trial {
     source.removePods();
     // Only a later interrupt cuts the teardown short: one key press may reach this process twice.
     await settled(agent, interruption(1000));
-    const { pods, volumes, problems } = agent.status();
+    await agent.claims?.deleteProvisioned();
+    const { pods, volumes, claims, problems } = agent.status();
     await agent.stop();
-    if (pods.length + volumes.length > 0) {
-      const advice = `To finish, run "volumelet run --runonce --root-dir ${root}" with the same drivers and an empty manifest directory`;
+    if (pods.length + volumes.length > 0 || claims.some(({ provisioned }) => provisioned)) {
+      const advice = `To finish, run "volumelet run --runonce" and "volumelet prune" with --root-dir ${root}, the same drivers and an empty manifest directory`;
       this.#note([
         ...problems,
         { reason: "LeftBehind", message: `${root} could not be torn down, and is kept. ${advice}` },

@@ -22,7 +22,7 @@ export const IDLE_FLAGS = words(`
   maximum-dead-containers-per-container memory-manager-policy minimum-container-ttl-duration node-status-max-images
   oom-score-adj pod-infra-container-image pods-per-core qos-reserved read-only-port registry-burst registry-qps
   reserved-cpus reserved-memory runtime-cgroups storage-driver-buffer-duration storage-driver-db storage-driver-host
-  storage-driver-password storage-driver-table storage-driver-user streaming-connection-idle-timeout sync-frequency
+  storage-driver-password storage-driver-table storage-driver-user streaming-connection-idle-timeout
   system-cgroups system-reserved-cgroup tls-cipher-suites topology-manager-policy topology-manager-policy-options
   topology-manager-scope vmodule`);
 
@@ -39,5 +39,5 @@ export const IDLE_FIELDS = words(`
   preloadedImagesVerificationAllowlist protectKernelDefaults qosReserved readOnlyPort registryBurst registryPullQPS
   reservedMemory reservedSystemCPUs serverTLSBootstrap showHiddenMetricsForVersion shutdownGracePeriod
   shutdownGracePeriodByPodPriority shutdownGracePeriodCriticalPods singleProcessOOMKill
-  streamingConnectionIdleTimeout syncFrequency systemCgroups systemReservedCgroup tlsCipherSuites
+  streamingConnectionIdleTimeout systemCgroups systemReservedCgroup tlsCipherSuites
   tlsCurvePreferences topologyManagerPolicy topologyManagerPolicyOptions topologyManagerScope tracing userNamespaces`);

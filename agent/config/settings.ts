@@ -39,6 +39,7 @@ export const SETTINGS = {
   controllerAttaches: setting("enable-controller-attach-detach", "enableControllerAttachDetach", as.flag, true, "In a cluster, leave attaching to its controller"),
   keepTerminatedPodVolumes: setting("keep-terminated-pod-volumes", "", as.flag, false, "Keep a finished pod's volumes mounted until the pod is deleted"),
   operationTimeoutMs: setting("volume-operation-timeout", "", as.duration, 120_000, "The deadline of one volume operation"),
+  republishMs: setting("sync-frequency", "syncFrequency", as.duration, 60_000, "How often a CSI volume with requiresRepublish is published again"),
   volumeStatsMs: setting("volume-stats-agg-period", "volumeStatsAggPeriod", as.duration, 60_000, "How often volumes are measured and checked"),
 
   runtimeEndpoint: setting("container-runtime-endpoint", "containerRuntimeEndpoint", as.endpoint, "unix:///run/containerd/containerd.sock", 'The runtime\'s socket, or "none" for volumes without containers'),

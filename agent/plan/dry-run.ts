@@ -29,6 +29,8 @@ export interface DryRunParts {
   volumes: VolumeManager;
   registry: PluginRegistry;
   found: Map<string, FoundPod>;
+  /** Unset in a cluster. */
+  claims?: { rehearse(): Promise<{ operations: PlannedOperation[]; problems: Problem[]; notes: Problem[] }> };
   /** Unset if no containers are run. */
   admission?: Admission;
   /** What the runtime has, by pod. Unset if it cannot be asked: the records then say what runs. */
@@ -46,6 +48,8 @@ interface Rehearsed {
   refusal?: Refusal;
   /** An earlier run started its containers, and there is no runtime to ask about them. */
   unknowable: boolean;
+  /** If no source names it, that is proven. */
+  absent: boolean;
   inRuntime: boolean;
   alive: boolean;
   /** What starting it would do. Empty if there is nothing to do. */
@@ -80,6 +84,7 @@ function rehearsed(uid: string, { config, boot, store, found, running, admission
     name: identity ? fullName({ metadata: identity }) : uid,
     wanted: !!pod && !pod.metadata.deletionTimestamp,
     unknowable: !admission && record?.sandboxBoot === boot,
+    absent: store.provesAbsence(identity),
     inRuntime: assumed || state.sandboxes.length > 0,
     alive: (assumed && !ended) || isAlive(state),
     actions: due ? describeActions(actions) : [],
@@ -98,7 +103,8 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
   const leaving = pods.filter((pod) => !pod.wanted);
   const successors = new Set(pods.flatMap((pod) => (pod.wanted ? pod.name : [])));
   const rehearsal = new VolumeRehearsal(volumes, parts.registry);
-  const operations: PlannedOperation[] = [];
+  const claims = await parts.claims?.rehearse();
+  const operations = claims?.operations ?? [];
   const notes: Finding[] = [];
   if (store.coverage === "complete") volumes.markSynced();
 
@@ -112,7 +118,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
   const stepOf = (it: Rehearsed): ReturnType<typeof nextPodStep> =>
     nextPodStep({
       ...it,
-      unproven: it.unknowable ? "end" : it.pod || store.coverage === "complete" ? undefined : "absence",
+      unproven: it.unknowable ? "end" : it.pod || it.absent ? undefined : "absence",
       keepVolumesWhenEnded: config.keepTerminatedPodVolumes,
       hasPredecessor: leaving.some((other) => other.name === it.name && other.alive),
       hasActions: it.actions.length > 0,
@@ -182,7 +188,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
         })),
       );
     }
-    if (!it.pod && store.coverage !== "complete")
+    if (!it.pod && !it.absent)
       notes.push({
         reason: "SourcesUnread",
         message: "kept until every source of pods can be read in full",
@@ -193,7 +199,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
     findings.map(({ podUid, ...problem }) => (podUid ? store.locate(podUid, problem) : problem));
   return {
     operations,
-    problems: [...store.problems(), ...located(problems)],
-    notes: [...store.notes(), ...located([...rehearsal.notes, ...notes])],
+    problems: [...store.problems(), ...(claims?.problems ?? []), ...located(problems)],
+    notes: [...store.notes(), ...(claims?.notes ?? []), ...located([...rehearsal.notes, ...notes])],
   };
 }

@@ -1,6 +1,7 @@
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
 import { fullName } from "../../plugins/objects.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
+import { PLANNED } from "../claims/steps.ts";
 import type { Problem } from "../problem.ts";
 import { type DesiredMount, mountKey } from "../volumes/desired-state.ts";
 import { leftAlone } from "../volumes/executor.ts";
@@ -105,6 +106,7 @@ export class VolumeRehearsal {
     const findings = (reason: string, message: string): Finding[] =>
       wanted.names.map((volume) => ({ reason, message, pod: fullName(wanted.pod), volume, podUid: wanted.podUid }));
     if (assumption) this.notes.push(...findings("Assumed", assumption));
+    if (wanted.spec.persistent?.metadata.annotations?.[PLANNED]) return true;
     try {
       const remark = await this.#registry.byName(wanted.plugin)?.check?.(config);
       if (remark) this.notes.push(...findings(remark.startsWith("assumed") ? "Assumed" : "Remark", remark));

@@ -48,6 +48,8 @@ export interface PodActions {
 
 export interface ActionInputs {
   health(container: ContainerState): Health;
+  /** The agent killed it, as for a failed probe, so it has not finished whatever its exit code. */
+  wasKilled?(container: ContainerState): boolean;
   maxRestartPauseMs: number;
 }
 
@@ -58,10 +60,10 @@ const hasChanged = (run: ContainerState, container: V1Container): boolean =>
   run.annotations[ANNOTATION.hash] !== containerHash(container);
 
 /** Whether the restart policy runs an exited container again. */
-export function restarts(pod: Pod, container: V1Container, run: ContainerState): boolean {
+function restarts(pod: Pod, container: V1Container, run: ContainerState, { wasKilled }: ActionInputs): boolean {
   const policy = container.restartPolicy ?? pod.spec.restartPolicy ?? "Always";
   const completes = !isSidecar(container) && pod.spec.initContainers?.includes(container);
-  return policy !== "Never" && (run.exitCode !== 0 || (policy === "Always" && !completes));
+  return policy !== "Never" && (run.exitCode !== 0 || !!wasKilled?.(run) || (policy === "Always" && !completes));
 }
 
 /** The sandbox that the pod can go on in. */
@@ -71,10 +73,15 @@ function usableSandbox(pod: Pod, { sandboxes }: PodState): SandboxState | undefi
   return newest.hostNetwork || newest.addresses.length > 0 ? newest : undefined;
 }
 
-function endingOf(pod: Pod, state: PodState, sandbox: SandboxState | undefined): PodActions["ending"] {
+function endingOf(
+  pod: Pod,
+  state: PodState,
+  sandbox: SandboxState | undefined,
+  inputs: ActionInputs,
+): PodActions["ending"] {
   const finalRun = (container: V1Container): ContainerState | undefined => {
     const run = latestRun(state, container.name);
-    return run?.state === "exited" && !restarts(pod, container, run) ? run : undefined;
+    return run?.state === "exited" && !restarts(pod, container, run, inputs) ? run : undefined;
   };
   if (pod.spec.initContainers?.some((container) => finalRun(container)?.exitCode)) return "Failed";
   const runs = pod.spec.containers.map(finalRun);
@@ -98,7 +105,7 @@ function startOf(container: V1Container, state: PodState, { maxRestartPauseMs }:
 export function podActions(pod: Pod, state: PodState, inputs: ActionInputs): PodActions {
   const actions: PodActions = { kill: [], stopSandboxes: [], remove: [], removeSandboxes: [], start: [] };
   const sandbox = usableSandbox(pod, state);
-  actions.ending = endingOf(pod, state, sandbox);
+  actions.ending = endingOf(pod, state, sandbox, inputs);
   if (actions.ending) return actions;
 
   for (const container of state.containers) {
@@ -122,7 +129,7 @@ export function podActions(pod: Pod, state: PodState, inputs: ActionInputs): Pod
     const run = runHere(container) ?? (isSidecar(container) ? undefined : latestRun(state, container.name));
     const stopped = !run || run.state === "exited" || run.sandboxId !== sandbox?.id;
     if (stopped) {
-      if (run?.state !== "exited" || restarts(pod, container, run)) start(container);
+      if (run?.state !== "exited" || restarts(pod, container, run, inputs)) start(container);
       return;
     }
     const { failure } = inputs.health(run);

@@ -44,6 +44,7 @@ export class Containers {
   readonly #probes: Probes;
   readonly #failures = new Map<string, Failure>();
   readonly #messages = new Map<string, string>();
+  readonly #killed = new Set<string>();
   readonly #hooked = new Set<string>();
   /** Containers whose postStart hook has not returned yet. They do not count as started. */
   readonly #starting = new Set<string>();
@@ -81,7 +82,11 @@ export class Containers {
         this.#messages.set(run.id, await terminationMessage(run));
     }
     this.#probes.follow(pod, state, { terminating });
-    const inputs = { health: this.#probes.health, maxRestartPauseMs: this.#context.config.maxRestartPauseMs };
+    const inputs = {
+      health: this.#probes.health,
+      wasKilled: ({ id }: ContainerState) => this.#killed.has(id),
+      maxRestartPauseMs: this.#context.config.maxRestartPauseMs,
+    };
     this.#actions = pod && !terminating ? podActions(pod, state, inputs) : undefined;
     return state;
   }
@@ -176,6 +181,7 @@ export class Containers {
     const { state } = this;
     const [sandbox] = state.sandboxes;
     if (!actions) return;
+    for (const { container } of actions.kill) this.#killed.add(container.id);
     await stopContainers(actions.kill, this.#stopContext(pod, signal));
     if (actions.stopSandboxes.length > 0)
       this.#context.events(pod)("Normal", "SandboxChanged", "Pod sandbox changed, it will be killed and re-created.");
@@ -280,6 +286,7 @@ export class Containers {
     await this.#removeLogLink(run);
     this.#messages.delete(run.id);
     this.#hooked.delete(run.id);
+    this.#killed.delete(run.id);
   }
 
   /** Forgets the pod's past, since it starts afresh or has gone. */

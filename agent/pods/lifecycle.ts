@@ -36,6 +36,7 @@ export function nextPodStep(pod: PodFacts): PodStep {
   }
   if (pod.ended) {
     if (pod.alive) return { op: "stopPod" };
+    if (pod.unproven === "end") return { op: "rest" };
     return { op: holdsVolumes && !pod.keepVolumesWhenEnded ? "releaseVolumes" : "rest" };
   }
   if (pod.hasPredecessor) return { op: "wait", for: "the pod that it replaces to stop" };

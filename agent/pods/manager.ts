@@ -1,5 +1,6 @@
 import { fullName, type Pod } from "../../plugins/objects.ts";
 import { Topics } from "../signals.ts";
+import { immutablePart } from "../sources/manifests/pod-uid.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { Admission } from "./admission.ts";
 import type { PodContext } from "./context.ts";
@@ -30,14 +31,16 @@ export class PodManager {
   readonly #listeners: ((worker: PodWorker) => void)[] = [];
   readonly #topics = new Topics();
   readonly #neighbours: Neighbours;
+  /** Sandboxes that were noted before the start. */
+  #early: Set<string> | undefined = new Set();
   #coverage = "unread";
 
   constructor(parts: PodManagerParts) {
     this.#parts = parts;
     this.#neighbours = {
       // A pod that was seen to leave a readable source has gone. One that was only found on the node may be in any.
-      isAbsenceProven: ({ pod }) =>
-        isFromCluster(pod) || parts.store.coverage === "complete" || (!!pod && parts.store.coverage === "partial"),
+      isAbsenceProven: ({ pod, identity }) =>
+        isFromCluster(pod) || parts.store.provesAbsence(identity) || (!!pod && parts.store.coverage === "partial"),
       hasPredecessor: (worker) => {
         const has = [...this.#leaving].some(
           (other) => other !== worker && other.name === worker.name && other.mayBeAlive,
@@ -54,6 +57,8 @@ export class PodManager {
   start(found: Iterable<FoundPod>): void {
     const { store } = this.#parts;
     for (const pod of found) this.#workerFor(pod.uid, pod);
+    for (const uid of this.#early ?? []) this.#workerFor(uid);
+    this.#early = undefined;
     this.#follow(store.list("Pod").map((pod) => pod.metadata.uid));
     store.onChange(({ entries }) =>
       this.#follow(entries.flatMap((entry) => (entry.kind === "Pod" ? entry.object.metadata.uid : []))),
@@ -66,7 +71,8 @@ export class PodManager {
 
   /** The runtime has a sandbox of this agent's making. If nothing else knows of the pod, it is an orphan. */
   noteSandbox(uid: string): void {
-    this.#workerFor(uid);
+    if (this.#early) this.#early.add(uid);
+    else this.#workerFor(uid);
   }
 
   get workers(): PodWorker[] {
@@ -108,13 +114,17 @@ export class PodManager {
     // Pods that are on the node already have the first claim on it.
     for (const { worker, pod } of updates.sort((a, b) => Number(b.worker.present) - Number(a.worker.present)))
       this.#update(worker, pod);
-    if (store.coverage === this.#coverage) return;
-    this.#coverage = store.coverage;
     if (store.coverage === "complete") context.volumes.markSynced();
+    if (store.coverage === "complete" && this.#coverage === "complete") return;
+    this.#coverage = store.coverage;
     for (const worker of this.#leaving) worker.wake();
   }
 
-  #update(worker: PodWorker, pod: Pod | undefined): void {
+  #update(worker: PodWorker, given: Pod | undefined): void {
+    // Another pod under the old one's UID starts only when the old one has gone altogether.
+    const usurps =
+      given && worker.pod && !isFromCluster(given) && immutablePart(given.spec) !== immutablePart(worker.pod.spec);
+    const pod = usurps ? undefined : given;
     const ended = worker.ending !== undefined || /^(Succeeded|Failed)$/.test(pod?.status?.phase ?? "");
     // The cluster is told of a refusal, and its controllers make another pod.
     const final = isFromCluster(pod) ? worker.refusal : undefined;
@@ -133,7 +143,7 @@ export class PodManager {
   }
 
   #changed(worker: PodWorker): void {
-    const { admission, context } = this.#parts;
+    const { admission, context, store } = this.#parts;
     if ((!worker.wanted || worker.ending) && !worker.mayBeAlive) {
       if (admission?.release(worker.uid)) this.readmit();
       for (const blocked of this.#blocked) blocked.wake();
@@ -144,6 +154,7 @@ export class PodManager {
       this.#workers.delete(worker.uid);
       for (const set of [this.#leaving, this.#refused, this.#blocked]) set.delete(worker);
       context.volumes.desired.forgetPod(worker.uid);
+      if (store.pod(worker.uid)) this.#follow([worker.uid]);
     }
     for (const listener of this.#listeners) listener(worker);
     this.#topics.publish(ANY);

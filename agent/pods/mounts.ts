@@ -2,7 +2,7 @@ import { join, posix } from "node:path";
 import type { V1Container, V1VolumeMount } from "@kubernetes/client-node";
 import { expandVariables } from "../../cri/configs.ts";
 import type { Device } from "../../cri/generated/runtime/v1/Device.ts";
-import { VolumeError } from "../../plugins/errors.ts";
+import { reasonOf, VolumeError } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { Pod } from "../../plugins/objects.ts";
 import type { ActualMount } from "../volumes/actual-state.ts";
@@ -60,7 +60,9 @@ export async function prepareMounts(
     const at = join(host.layout.subPaths(volume.podUid, volume.name), container.name, String(index));
     if (subPath) {
       await host.bindSubPath({ volume: volume.path, subPath, at }).catch((error: Error) => {
-        if (request.subPathExpr) error.message = error.message.replaceAll(subPath, request.subPathExpr);
+        // The path is not shown: a variable may come from a Secret.
+        const cause = reasonOf(error, String((error as { code?: string }).code ?? "it failed"));
+        if (request.subPathExpr) error.message = `subPathExpr "${request.subPathExpr}" cannot be mounted (${cause})`;
         error.message = `volume "${request.name}": ${error.message}`;
         throw error;
       });

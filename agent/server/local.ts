@@ -1,8 +1,9 @@
 import { createServer } from "node:http";
+import { json } from "node:stream/consumers";
 import { messageOf } from "../../plugins/errors.ts";
 import type { Agent } from "../agent.ts";
 import { serveControl } from "./control.ts";
-import { type Handler, listen, routes, serving } from "./http.ts";
+import { type Handler, HttpError, listen, routes, serving } from "./http.ts";
 
 /** `status` shows figures of this age, and waits this long for newer ones. A dead mount must not hold it up. */
 const USAGE = { maxAgeMs: 2000, waitMs: 700 };
@@ -13,6 +14,11 @@ export async function serveLocally(agent: Agent): Promise<() => void> {
   const open: Record<string, Handler> = { "/healthz": () => "ok" };
   const control = routes({
     ...open,
+    "/released": () => agent.claims?.released() ?? [],
+    "/prune": async (_url, request) => {
+      if (request.method !== "POST") throw new HttpError(405, "POST the UIDs of the claims");
+      return (await agent.claims?.prune((await json(request)) as string[])) ?? [];
+    },
     "/status": async () => {
       await monitor.measure(volumes.actual.mounts(), USAGE);
       return agent.status();

@@ -23,6 +23,8 @@ export type Entry = { [K in Kind]: { kind: K; object: ObjectOfKind[K] } }[Kind] 
 export interface Unit {
   entries: Entry[];
   problems: Problem[];
+  /** It cannot be read, and may hold a volume or a class that has never been seen. */
+  mayHideStorage?: boolean;
   /** What was passed over. */
   notes: Problem[];
 }

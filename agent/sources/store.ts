@@ -28,6 +28,8 @@ export class ObjectStore implements LiveObjects {
   readonly #candidates = new Map<string, Entry[]>();
   readonly #inForce = new Map<string, Entry>();
   readonly #coverage = new Map<string, Coverage>();
+  readonly #hidingStorage = new Set<string>();
+  readonly #byKind = new Map<Kind, Map<string, Entry>>();
   readonly #topics = new Topics();
   readonly #listeners: ((change: StoreChange) => void)[] = [];
 
@@ -42,11 +44,18 @@ export class ObjectStore implements LiveObjects {
     return all.includes("unread") ? "unread" : all.includes("partial") ? "partial" : "complete";
   }
 
+  /** A file that cannot be read, and may hold a volume or a class. */
+  get unreadStorage(): string | undefined {
+    return [...this.#hidingStorage][0];
+  }
+
   apply(source: string, update: Update): void {
     const touched = new Set<string>();
     for (const [id, unit] of update.units) {
       for (const entry of this.#units.get(id)?.entries ?? [])
         this.#enlist(entry, touched, (list) => list.filter((it) => it !== entry));
+      if (unit?.mayHideStorage) this.#hidingStorage.add(id);
+      else this.#hidingStorage.delete(id);
       if (unit) this.#units.set(id, unit);
       else this.#units.delete(id);
       for (const entry of unit?.entries ?? []) {
@@ -63,6 +72,9 @@ export class ObjectStore implements LiveObjects {
       const [old, next] = [this.#inForce.get(key), this.#winner(key)];
       if (next) this.#inForce.set(key, next);
       else this.#inForce.delete(key);
+      if (old && key === nameKey(old)) this.#byKind.get(old.kind)?.delete(key);
+      if (next && key === nameKey(next))
+        this.#byKind.set(next.kind, (this.#byKind.get(next.kind) ?? new Map()).set(key, next));
       if (!isDeepStrictEqual(old?.object, next?.object)) changed.set(key, [old ?? [], next ?? []].flat());
     }
     const change = { entries: [...new Set([...changed.values()].flat())], units: [...update.units.keys()] };
@@ -107,8 +119,7 @@ export class ObjectStore implements LiveObjects {
   }
 
   list<K extends Kind>(kind: K): ObjectOfKind[K][] {
-    const entries = [...this.#inForce].filter(([key]) => key.startsWith(`${kind}/`));
-    return entries.map(([, entry]) => entry.object as ObjectOfKind[K]);
+    return [...(this.#byKind.get(kind)?.values() ?? [])].map((entry) => entry.object as ObjectOfKind[K]);
   }
 
   names(kind: Kind, namespace?: string): string[] {
@@ -118,6 +129,14 @@ export class ObjectStore implements LiveObjects {
   pod(uid: string): Pod | undefined {
     const entry = this.#inForce.get(uidKey(uid));
     return entry?.kind === "Pod" ? entry.object : undefined;
+  }
+
+  /** Whether a pod that no source names is proven to be unwanted: all has been read, or another pod has its name. */
+  provesAbsence(pod: { name: string; namespace: string } | undefined): boolean {
+    return (
+      this.coverage === "complete" ||
+      (this.coverage === "partial" && !!pod && this.#inForce.has(keyOf({ kind: "Pod", ...pod })))
+    );
   }
 
   originOf(ref: ObjectRef): Origin | undefined {

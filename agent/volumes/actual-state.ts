@@ -32,6 +32,7 @@ export interface ActualMount extends MountPlace {
 export interface ActualDevice extends DeviceRef {
   volume: string;
   plugin: string;
+  source?: string;
   attachable: boolean;
   attach: "detached" | "uncertain" | "attached";
   mount: "unmounted" | "uncertain" | "mounted";

@@ -33,6 +33,13 @@ export async function adopt(wanted: DesiredMount, actual: ActualState, registry:
     ...{ volume, name, block, handle, plugin: wanted.plugin, id: shared.id, path: shared.path },
     ...({ attachable: false, attach: "detached", mount: shared.path ? "uncertain" : "unmounted" } as const),
   };
-  const attach = shared.attach && device.attach === "detached" ? "uncertain" : device.attach;
-  actual.setDevice({ ...device, handle, attach, attachable: attach !== "detached", found: false });
+  const guess = shared.attach ? "uncertain" : "detached";
+  const attach = found.names.length === 0 && device.attach !== "attached" ? guess : device.attach;
+  actual.setDevice({
+    ...device,
+    handle: { ...handle, ...device.handle },
+    attach,
+    attachable: attach !== "detached",
+    found: false,
+  });
 }

@@ -1,4 +1,4 @@
-import { refusal, VolumeError } from "../../plugins/errors.ts";
+import { reasonOf, refusal, VolumeError } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { DeviceRequest, VolumePlugin } from "../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
@@ -110,7 +110,11 @@ export class Executor {
         const { path = "" } = request;
         const wasMount = actual.device(wanted.volume)?.isMount;
         if (wasMount) await this.#clearIfStale(path);
-        await plugin.mountDevice?.(request, signal);
+        await plugin.mountDevice?.(request, signal).catch((error) => {
+          const device = actual.device(wanted.volume);
+          if (device && reasonOf(error, "") === "NotAttached") actual.setDevice({ ...device, attach: "uncertain" });
+          throw error;
+        });
         return { isMount: await this.#confirm(path, wasMount) };
       }
       case "expand":
@@ -132,8 +136,7 @@ export class Executor {
     const request = mountRequest(wanted, actual);
     if (wasMount && !request.refresh) await this.#clearIfStale(wanted.path);
     const mounted = await plugin.mount(request, signal);
-    // A path outside the pod's directory is the host's, and its mounts are not the agent's to watch.
-    const isMount = wanted.path.startsWith(wanted.directory) && (await this.#confirm(wanted.path, wasMount));
+    const isMount = !wanted.description.hostOwned && (await this.#confirm(wanted.path, wasMount));
     return { isMount, refreshAt: mounted?.refreshAt };
   }
 

@@ -13,6 +13,9 @@ export interface Ledger {
   saveDevice(volume: string, device: ActualDevice | undefined): Promise<void>;
 }
 
+/** For a dry run. */
+export const NO_LEDGER: Ledger = { saveMount: async () => {}, saveDevice: async () => {} };
+
 const digest = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 32);
 
 function mountPath(layout: Layout, { podUid, plugin, name, block }: MountPlace): string {

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import type { NodeFacts, Pod } from "../../plugins/objects.ts";
+import type { NodeFacts, PersistentVolume, Pod } from "../../plugins/objects.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { Clock } from "../clock.ts";
 import { Topics } from "../signals.ts";
@@ -22,8 +22,6 @@ export interface VolumeManagerParts extends Omit<ExecutorParts, "handshake"> {
   /** Who attaches, in a cluster. Unset without one. */
   attacher?: "controller" | "node";
   deadlineMs?: number;
-  /** Called as each operation ends. */
-  onAttempt?(attempt: Attempt): void;
 }
 
 const GID_ANNOTATION = "pv.beta.kubernetes.io/gid";
@@ -46,6 +44,7 @@ export class VolumeManager {
   readonly #adopting = new Map<string, Promise<void>>();
   /** How many containers of each pod are being started on a subPath. */
   readonly #still = new Map<string, number>();
+  readonly #attemptListeners: ((attempt: Attempt) => void)[] = [];
   readonly #paused = new Set<string>();
   #synced = false;
 
@@ -130,17 +129,30 @@ export class VolumeManager {
     return this.#synced;
   }
 
-  /** Tries a plugin's volumes again at once: its driver has come, or changed. */
-  pluginChanged(matches: (plugin: string) => boolean): void {
-    for (const [uid] of this.#pods) this.#populate(uid);
-    for (const volume of new Set([...this.desired.volumeNames(), ...this.actual.volumeNames()])) {
-      const [any] = [
-        this.actual.device(volume) ?? [],
-        this.desired.mountsOf(volume),
-        this.actual.mountsOf(volume),
-      ].flat();
-      if (any && matches(any.plugin)) this.reconciler.retryNow(volume);
+  /** A driver has come, gone or changed: what it says of its volumes is asked again, and their back-off ends. */
+  driversChanged(): void {
+    for (const [uid, { pod }] of this.#pods) {
+      if (pod.spec.volumes?.some((it) => it.flexVolume || it.persistentVolumeClaim || it.ephemeral))
+        this.#populate(uid);
     }
+    for (const volume of new Set([...this.desired.volumeNames(), ...this.actual.volumeNames()])) {
+      if (volume.startsWith("kubernetes.io/csi/") || !volume.startsWith("kubernetes.io/"))
+        this.reconciler.retryNow(volume);
+    }
+  }
+
+  /** Calls `listener` as each operation ends. */
+  onAttempt(listener: (attempt: Attempt) => void): void {
+    this.#attemptListeners.push(listener);
+  }
+
+  /** Whether a PersistentVolume, or another that means the same storage, is wanted, attached or mounted. */
+  isInUse({ metadata: { name }, spec: { csi } }: PersistentVolume): boolean {
+    const twin = csi && `kubernetes.io/csi/${csi.driver}^${csi.volumeHandle}`;
+    const wanted = this.desired.volumeNames().flatMap((volume) => this.desired.mountsOf(volume));
+    return [...wanted, ...this.actual.mounts(), ...this.actual.devices()].some(
+      (it) => it.name === name || it.volume === twin,
+    );
   }
 
   isReady(uid: string): boolean {
@@ -188,6 +200,16 @@ export class VolumeManager {
 
   mountedVolumes(uid: string): Map<string, ActualMount> {
     return mountedVolumes(uid, this.actual);
+  }
+
+  /** Whether `report` may show a problem. It costs far less. */
+  hasTrouble(uid: string): boolean {
+    const desired = this.desired.pod(uid);
+    const mounts = [...(desired?.mounts ?? []), ...this.actual.mountsOfPod(uid)];
+    return (
+      !!desired?.problems.length ||
+      mounts.some(({ volume }) => this.reconciler.attemptsOf(volume).some(({ failure }) => failure))
+    );
   }
 
   report(uid: string): VolumeReport[] {
@@ -328,7 +350,7 @@ export class VolumeManager {
 
   #finished(attempt: Attempt): void {
     const { operation } = attempt;
-    this.#parts.onAttempt?.(attempt);
+    for (const listener of this.#attemptListeners) listener(attempt);
     const place = "wanted" in operation ? operation.wanted : "mount" in operation ? operation.mount : undefined;
     this.changed([operation.volume], place ? [place.podUid] : []);
   }

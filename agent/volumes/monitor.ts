@@ -62,19 +62,14 @@ export class VolumeMonitor {
 
   async #check(mount: ActualMount): Promise<void> {
     const { actual } = this.#volumes;
-    if (mount.state !== "mounted" || !mount.path.startsWith(this.#host.layout.pods)) return;
+    if (mount.state !== "mounted" || (!mount.isMount && mount.path !== this.#host.layout.volume(mount))) return;
     const condition = mount.isMount
       ? await this.#host.conditionOf(mount.path)
       : (await this.#host.kindOf(mount.path)) === "none"
         ? "gone"
         : "sound";
-    // A driver may publish nothing at all, and an operation may have changed the mount meanwhile.
-    if (
-      condition === "sound" ||
-      actual.mount(mount) !== mount ||
-      (!mount.isMount && Object.keys(mount.handle).length > 0)
-    )
-      return;
+    // An operation may have changed the mount meanwhile.
+    if (condition === "sound" || actual.mount(mount) !== mount) return;
     this.#host.log.warn(
       { pod: mount.pod, volume: mount.names[0], path: mount.path },
       `a mount is ${condition}, and is made again`,
@@ -84,14 +79,14 @@ export class VolumeMonitor {
   }
 
   async #findVanished(): Promise<void> {
-    const present = new Set((await this.#host.mountsWithin(this.#host.layout.pods)).map(({ at }) => at));
+    const present = new Set((await this.#host.mountsWithin(this.#host.layout.root)).map(({ at }) => at));
     for (const mount of this.#volumes.actual.mounts())
       if (mount.isMount && !present.has(mount.path)) await this.#check(mount);
   }
 
   async #remotePaths(): Promise<Set<string>> {
     return new Set(
-      (await this.#host.mountsWithin(this.#host.layout.pods)).flatMap(({ at, mayHang }) => (mayHang ? at : [])),
+      (await this.#host.mountsWithin(this.#host.layout.root)).flatMap(({ at, mayHang }) => (mayHang ? at : [])),
     );
   }
 

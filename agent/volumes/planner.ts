@@ -45,9 +45,26 @@ export function planVolume(volume: string, world: World): Step[] {
   const unmounts = mounts
     .filter((mount) => world.desired.isReleased(mount.podUid))
     .map((mount): Step => ({ op: "unmount", volume, mount }));
-  if (wanted.length > 0) return [...unmounts, ...acquire(wanted, world)];
-  if (mounts.length > 0 || !device) return unmounts;
+  const served = wanted.filter((mount) => fits(device, mount));
+  const waits = wanted
+    .filter((mount) => !fits(device, mount))
+    .map(
+      ({ podUid }): Step => ({
+        op: "wait",
+        volume,
+        podUid,
+        reason: "VolumeInUse",
+        for: "other storage under the same name to be released",
+      }),
+    );
+  if (served.length > 0) return [...unmounts, ...acquire(served, world), ...waits];
+  if (mounts.length > 0 || !device) return [...unmounts, ...waits];
   return [release(device, world)];
+}
+
+/** A volume whose spec was edited keeps its name, but the device under that name is still the old storage. */
+function fits(device: ActualDevice | undefined, { description }: DesiredMount): boolean {
+  return device?.source === undefined || device.source === description.shared?.source;
 }
 
 /** The next steps for a volume that pods want. A volume that they all have is not touched. */

@@ -61,6 +61,9 @@ function describe(
   const { spec, claim } = resolveVolume(pod, volume, objects, node);
   const plugin = registry.forSpec(spec);
   const description = plugin.describe(spec, pod, objects);
+  // A generic ephemeral volume goes with its pod.
+  if (volume.ephemeral && spec.persistent?.spec.persistentVolumeReclaimPolicy === "Delete")
+    description.deletesData = true;
   const place = { podUid: pod.metadata.uid, plugin: plugin.name, name: spec.name, block: spec.block };
   const directory = layout.volume(place);
   const from = units(claim?.status?.capacity?.storage ?? "0");

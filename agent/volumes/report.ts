@@ -1,3 +1,4 @@
+import { fullName } from "../../plugins/objects.ts";
 import type { Problem } from "../problem.ts";
 import { PENDING } from "../sources/objects.ts";
 import type { ActualMount } from "./actual-state.ts";
@@ -20,6 +21,9 @@ export interface VolumeReport {
   summary?: string;
   /** The kubelet's unique name for it. */
   uniqueName?: string;
+  /** For a claim: `namespace/name`, and the volume that it is bound to. */
+  claim?: string;
+  persistentVolume?: string;
   path?: string;
   state: "mounted" | "waiting" | "uncertain" | "unmounting";
   waitingFor?: string;
@@ -82,6 +86,7 @@ export function reportPod(uid: string, world: World, reconciler: Reconciler): Vo
       plugin: known?.plugin,
       summary,
       uniqueName: known?.volume,
+      ...(wanted?.claim && { claim: fullName(wanted.claim), persistentVolume: wanted.name }),
       path: known?.path,
       state,
       steps: [],

@@ -13,12 +13,13 @@ export interface Outcome {
 
 function deviceFor(wanted: DesiredMount, actual: ActualState): ActualDevice {
   const { volume, plugin, name, block, description } = wanted;
-  const { id = "", attach = false, path } = description.shared ?? {};
+  const { id = "", attach = false, path, source } = description.shared ?? {};
   const known = actual.device(volume);
   return {
     ...(known ?? { volume, plugin, id, name, block, attach: "detached", mount: "unmounted" }),
     // A device that may be mounted stays where it is.
     path: known && known.mount !== "unmounted" ? known.path : path,
+    source,
     handle: description.handle ?? {},
     attachable: attach || (known?.attach ?? "detached") !== "detached",
     found: false,

@@ -5,7 +5,7 @@ import type { Host, MountRequest } from "./host.ts";
 const NO_SIGNATURE = 2;
 /** fsck's status for errors that it could not correct. */
 const UNCORRECTED = 4;
-/** A half-made or half-repaired filesystem is worse than a slow one, so these outlive the operation's deadline. */
+/** A half-made or half-repaired filesystem is worse than a slow one, so these outlive the operation's deadline, and the agent. */
 const FORMAT_DEADLINE_MS = 60 * 60_000;
 
 /** The filesystem on a device, or `undefined` if it has no signature at all. */
@@ -36,12 +36,15 @@ async function format(host: Host, device: string, type: string): Promise<void> {
     `mkfs.${type}`,
     [...flags, device],
     AbortSignal.timeout(FORMAT_DEADLINE_MS),
+    { outlivesAgent: true },
   );
   if (status !== 0) throw new VolumeError("FormatFailed", `formatting ${device} failed: ${stderr.trim()}`);
 }
 
 async function repair(host: Host, device: string): Promise<void> {
-  const { status, stdout } = await host.exec("fsck", ["-a", device], AbortSignal.timeout(FORMAT_DEADLINE_MS));
+  const { status, stdout } = await host.exec("fsck", ["-a", device], AbortSignal.timeout(FORMAT_DEADLINE_MS), {
+    outlivesAgent: true,
+  });
   if (status === UNCORRECTED) throw refusal("FilesystemDamaged", `fsck could not repair ${device}: ${stdout.trim()}`);
 }
 

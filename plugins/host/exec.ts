@@ -71,14 +71,19 @@ async function capture(): Promise<{ fd: number; text(): Promise<string> }> {
  * Runs a program, never through a shell. On abort it is killed with its children. Errors do not repeat the
  * arguments, which may hold secrets.
  */
-export async function exec(program: string, args: string[], signal: AbortSignal): Promise<ExecResult> {
+export async function exec(
+  program: string,
+  args: string[],
+  signal: AbortSignal,
+  { outlivesAgent = false } = {},
+): Promise<ExecResult> {
   const path = program.includes("/") ? program : findProgram(program);
   if (!path) throw refusal("HelperMissing", `the program ${program} is not installed`);
   const { execa } = await import("execa");
   const [out, err] = [await capture(), await capture()];
   const run = async (): Promise<{ exitCode?: number; signal?: string; code?: unknown }> => {
     if (signal.aborted) return {};
-    const [file, ...wrapper] = dieWithParent(path);
+    const [file, ...wrapper] = outlivesAgent ? [path] : dieWithParent(path);
     // execa's types allow only small descriptor numbers; it takes any.
     const stdio = ["ignore", out.fd as 3, err.fd as 4] as const;
     const child = execa(file, [...wrapper, ...args], { stdio, detached: true, reject: false, cwd: "/" });

@@ -265,7 +265,12 @@ export class Host {
     await this.setPropagation(path, "SHARED");
   }
 
-  exec(program: string, args: string[], signal: AbortSignal): Promise<ExecResult> {
-    return exec(program, args, signal);
+  exec(
+    program: string,
+    args: string[],
+    signal: AbortSignal,
+    options?: { outlivesAgent: boolean },
+  ): Promise<ExecResult> {
+    return exec(program, args, signal, options);
   }
 }

@@ -1,8 +1,8 @@
 // Runs in the guest kernel, which exports /mnt/export. See system/nfs.test.js.
 import assert from "node:assert/strict";
 import { Node } from "../harness/node.js";
-import { boundPair, pod, uses } from "../harness/objects.js";
-import { mountAt, put, read, sh } from "../harness/util.js";
+import { boundPair, claim, pod, storageClass, uses } from "../harness/objects.js";
+import { list, mountAt, put, read, sh } from "../harness/util.js";
 import { step } from "./steps.js";
 
 const node = await new Node().start();
@@ -43,6 +43,23 @@ await step("a stale handle does not stop the unmount", async () => {
   assert.throws(() => put(web.path("data", "file"), ""));
   await node.delete(web);
   assert.deepEqual(node.leftovers, []);
+});
+
+await step("the NFS class makes a directory for a claim, and prune archives or deletes it", async () => {
+  const classes = ["true", "false"].map((archiveOnDelete) =>
+    storageClass(archiveOnDelete, "volumelet/nfs", { parameters: { ...nfs, archiveOnDelete } }),
+  );
+  const claims = [claim("kept", { storageClassName: "true" }), claim("gone", { storageClassName: "false" })];
+  const web = await node.run(classes, claims, pod("web", { kept: uses("kept"), gone: uses("gone") }));
+  put(web.path("kept", "file"), "archived");
+  const names = () => list("/mnt/export").map((name) => name.replace(/pvc-.*/, "pvc"));
+  assert.deepEqual(names(), ["default-gone-pvc", "default-kept-pvc", "file"]);
+  await node.delete(web);
+  assert.equal((await node.cli(["prune", "--yes"])).status, 0);
+  assert.deepEqual(
+    [names(), sh("cat /mnt/export/archived-*/file"), node.leftovers],
+    [["archived-default-kept-pvc", "file"], "archived", []],
+  );
 });
 
 await node.stop();

@@ -1,4 +1,5 @@
-import { test as base } from "vitest";
+import { test as base, expect } from "vitest";
+import { LoopDriver } from "../csi-driver/driver.js";
 import { Containerd } from "./containerd.js";
 import { Node } from "./node.js";
 
@@ -30,6 +31,17 @@ export const test = base.extend({
     shared ??= Containerd.start();
     await use(await shared);
   },
+  /** The test driver, listening. The test fails if a call to it broke the spec's order. */
+  // biome-ignore lint/correctness/noEmptyPattern: as above
+  driver: async ({}, use) => {
+    const driver = new LoopDriver();
+    driver.stop = await driver.listen();
+    await use(driver);
+    driver.stop();
+    expect(driver.violations).toEqual([]);
+  },
+  /** A running agent with the test driver, and no containers. */
+  csi: async ({ makeNode, driver }, use) => use(await makeNode({ flags: [`--csi-endpoint=${driver.socket}`] }).start()),
   /** A running agent on containerd. */
   live: async ({ makeNode, runtime }, use) => use(await makeNode({ runtime }).start()),
 });

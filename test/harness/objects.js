@@ -99,3 +99,9 @@ export const manifest = (...objects) =>
     .flat()
     .map((object) => JSON.stringify(object, null, 1))
     .join("\n---\n")}\n`;
+
+/** A PersistentVolume of the test driver with a claim, and the volume itself. */
+export function csiPair(driver, name, { csi = {}, ...spec } = {}) {
+  if (!driver.volumes.has(csi.volumeHandle ?? name)) driver.addVolume(csi.volumeHandle ?? name);
+  return boundPair(name, { csi: { driver: driver.name, volumeHandle: name, ...csi }, ...spec });
+}

@@ -19,7 +19,7 @@ export const PATH = [process.env.PATH, "/usr/sbin", "/sbin", join(CACHE, "kubern
 /** For each need: the Debian packages that meet it, each with the program or file that shows it to be there. */
 export const PACKAGES = {
   mounts: { iproute2: "ip" },
-  loop: { e2fsprogs: "mkfs.ext4", mount: "losetup" },
+  loop: { e2fsprogs: "mkfs.ext4", xfsprogs: "mkfs.xfs", mount: "losetup" },
   containerd: {
     containerd: "containerd",
     runc: "runc",

@@ -118,7 +118,7 @@ async function planThenRun(steps, settings, seen) {
   });
   try {
     for (const objects of steps) {
-      const { operations } = await inspect(config, new FakeSource(objects).update, planFor, plugins);
+      const { operations } = await inspect(config, new FakeSource(objects).update, planFor, { plugins });
       performed.length = 0;
       source.set(objects);
       await settled(agent, AbortSignal.timeout(30_000));

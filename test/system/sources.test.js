@@ -117,6 +117,41 @@ suite("the manifest directory", ["mounts"], () => {
     await expectAlive();
   });
 
+  test("a copy never takes the running pod's place: not from above it, and not when its file is renamed", async ({
+    node,
+  }) => {
+    const expectAlive = await withCanary(node);
+    const copy = pod("web", { other: {} });
+    node.write("web", copy, web);
+    await node.problem("DuplicateObject");
+    await expectAlive();
+    node.write("a-copy", copy);
+    await node.catchUp();
+    renameSync(join(node.manifests, "web.yaml"), join(node.manifests, "z.yaml"));
+    await expectAlive();
+  });
+
+  test("a broken file holds up neither the removal nor the replacement of pods that it cannot hold", async ({
+    node,
+  }) => {
+    const [other, old] = [await node.run(pod("other")), await node.run(web)];
+    put(join(node.manifests, "latin.yaml"), Buffer.from("# caf\xe9\n", "latin1"));
+    await node.delete(other);
+    await node.stop();
+    node.write("web", pod("web", { fresh: {} }));
+    await node.start();
+    await until(() => !existsSync(old.directory));
+  });
+
+  test("another pod under the same UID starts only when the old one has gone", async ({ node }) => {
+    const withPath = (path) => pod("web", { host: { hostPath: { path } } }, { metadata: { uid: "same" } });
+    await node.run(withPath("/usr"));
+    node.write("second", withPath("/etc"));
+    node.remove("web");
+    await node.pod("web", ({ state, volumes }) => state === "Running" && volumes[0].path === "/etc");
+    expect(node.daemon.log).toMatch(/op=removePodDir[\s\S]*op=mount/);
+  });
+
   test("a directory that appears later, symlinked files and a swapped link all work", async ({ makeNode }) => {
     const node = makeNode();
     rmSync(node.manifests, { recursive: true });

@@ -265,6 +265,14 @@ suite("local volumes on block devices", ["loop"], () => {
     expect(read((await node.run(pod("third", { disk: uses("disk") }))).path("disk", "file"))).toBe("kept");
   });
 
+  test("a pod that comes with an edited PersistentVolume gets the new device, not the old", async ({ node }) => {
+    const old = await node.run(onDevice(loopDevice()), pod("web", { disk: uses("disk") }));
+    put(old.path("disk", "old"), "");
+    node.write("web", onDevice(loopDevice()), pod("web", { disk: uses("disk"), more: {} }));
+    const fresh = await node.pod("web", ({ uid, state }) => uid !== old.uid && state === "Running");
+    expect(list(fresh.path("disk"))).toEqual(["lost+found"]);
+  });
+
   test.for([
     [
       "data with no signature",

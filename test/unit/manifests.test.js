@@ -99,6 +99,8 @@ describe("bad input names the file, the line, the field and the cause", () => {
     ["kind: Pod", "kind: Pdo", 2, "UnknownKind", 'Did you mean "Pod"?'],
     ["kind: Pod", "knd: Pod", 2, "UnknownField", 'Did you mean "kind"?'],
     ["apiVersion: v1", "apiVersion: app/v1", 1, "UnsupportedApiVersion", 'Use "v1"'],
+    ["apiVersion: v1", "apiVersion: core.k8s.io/v1", 1, "UnsupportedApiVersion", 'Use "v1"'],
+    ["kind: Pod", "kind:\u00a0Pod", 2, "ParseError", "no-break"],
     ["  volumes:", "\tvolumes:", 12, "ParseError", "tab"],
     ["0644\n", "0644\nkind: Secret\n", 17, "ParseError", '"---" missing'],
     ["name: web", "name: {{ .Release.Name }}", 4, "UnrenderedTemplate", "Helm"],
@@ -150,6 +152,7 @@ describe("bad input names the file, the line, the field and the cause", () => {
     const head = "apiVersion: v1\nkind: Secret\nmetadata: { name: s }\n";
     for (const text of [
       `${head}data:\n  password: ${value}\n`,
+      `${head}hunter2: x\n`,
       `${head}stringData: ${value.replace("hunter2:", "a:")}\n`,
     ]) {
       expect(JSON.stringify(readText(text).problems)).not.toContain("hunter2");

@@ -5,9 +5,8 @@ import { type FSWatcher, watch } from "chokidar";
 import { hasCode } from "../../../plugins/errors.ts";
 import { closing, fcntl } from "../../../plugins/host/libc.ts";
 import type { Source, Unit, Update } from "../source.ts";
-import { nameKey } from "../store.ts";
 import { cannotRead, isTemporary, listDirectory, readFile, readFound } from "./files.ts";
-import { LastGood } from "./last-good.ts";
+import { identityOf, LastGood } from "./last-good.ts";
 import type { ManifestMemory } from "./memory.ts";
 import { type Reading, unreadable } from "./read.ts";
 
@@ -71,6 +70,7 @@ export class DirectorySource implements Source {
   #watched: string | undefined;
   /** The coverage or the trouble that was last published. */
   #condition: string | undefined;
+  #blind = false;
   #scanDueAt = 0;
   #timer: NodeJS.Timeout | undefined;
   #soon: NodeJS.Immediate | undefined;
@@ -128,7 +128,8 @@ export class DirectorySource implements Source {
       // A directory that has gone is unread, not empty.
       this.#unsettled.clear();
       this.#dirty.clear();
-      this.#watched = undefined;
+      // The next poll looks again, and not a moment sooner: a directory that cannot be listed can still be watched.
+      this.#scanDueAt = 1;
       return unreadable(this.name, cannotRead(error));
     }
     // A file that was renamed takes nothing away, so there is nothing to wait for.
@@ -159,12 +160,13 @@ export class DirectorySource implements Source {
     this.#dirty.clear();
     if (Date.now() < this.#scanDueAt) return isFile ? new Set([this.name]) : files;
     const listed = isFile ? [this.name] : listDirectory(directory);
-    this.#scanDueAt = Date.now() + this.#rescanMs;
+    this.#scanDueAt = Date.now() + (this.#blind ? 1 : this.#rescanMs);
     return new Set([...listed, ...files, ...this.#lastGood.files]);
   }
 
   #watch(directory: string, onlyOwn: boolean): void {
     void this.#closeWatcher();
+    this.#blind = false;
     const lookSoon = (): void => {
       this.#soon ??= setImmediate(() => {
         this.#soon = undefined;
@@ -189,8 +191,8 @@ export class DirectorySource implements Source {
       })
       .on("ready", rescan)
       .on("error", () => {
-        // Out of inotify watches, most likely. The next poll tries again, and scans.
-        this.#watched = undefined;
+        // Out of inotify watches, most likely. Every poll is a scan from now on.
+        this.#blind = true;
       });
   }
 
@@ -247,7 +249,6 @@ export class DirectorySource implements Source {
 /** Whether a good reading lacks an object that is in force, or gives a pod another UID. */
 function takesAway(before: Unit["entries"], reading: Reading | undefined): boolean {
   if (reading?.problems.length) return false;
-  const identity = (entry: Unit["entries"][number]): string => `${nameKey(entry)} ${entry.object.metadata.uid}`;
-  const kept = new Set((reading?.entries ?? []).map(identity));
-  return before.some((entry) => !kept.has(identity(entry)));
+  const kept = new Set((reading?.entries ?? []).map(identityOf));
+  return before.some((entry) => !kept.has(identityOf(entry)));
 }

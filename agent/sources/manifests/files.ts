@@ -45,7 +45,8 @@ export function readFile(path: string, label = path): Reading {
   try {
     return readManifest(readBytes(path), label);
   } catch (error) {
-    return unreadable(label, cannotRead(error));
+    // A link that leads nowhere hides nothing.
+    return { ...unreadable(label, cannotRead(error)), ...(hasCode(error, "ENOENT") && { text: "" }) };
   }
 }
 

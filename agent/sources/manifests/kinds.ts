@@ -34,7 +34,10 @@ export function judgeKind(apiVersion: string, kind: string): Verdict {
   const group = groupOf(apiVersion);
   if (expected) {
     // The group of a custom resource has a dot, and is not nearly one of Kubernetes's own.
-    const custom = group.includes(".") && !GROUPS.has(group) && !didYouMean(apiVersion, [expected]);
+    const custom =
+      group.includes(".") &&
+      !/(^|\.)(k8s|kubernetes)\.|^(apps|batch|core)\./.test(group) &&
+      !didYouMean(apiVersion, [expected]);
     const message = `"${apiVersion}" is not a version of ${kind} that Kubernetes serves. Use "${expected}"`;
     return custom ? "pass over" : { field: "apiVersion", message, reason: "UnsupportedApiVersion" };
   }

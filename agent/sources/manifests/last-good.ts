@@ -14,6 +14,8 @@ interface FileState {
   held: Entry[];
 }
 
+export const identityOf = (entry: Entry): string => `${nameKey(entry)} ${entry.object.metadata.uid}`;
+
 const isBroken = (reading: Reading | undefined): boolean => (reading?.problems.length ?? 0) > 0;
 
 /** Whether a broken file may hold an object. A file whose text is unknown may hold anything. */
@@ -65,6 +67,12 @@ export class LastGood {
 
   /** Takes new readings, where `undefined` is a file that has gone. Returns the units that this changes. */
   update(readings: Map<string, Reading | undefined>): Map<string, Unit | undefined> {
+    // An object keeps its age when its file is renamed, and a copy that is pasted above it does not take that over.
+    const ages = new Map(
+      [...readings.keys()]
+        .flatMap((file) => (readings.get(file) ? [] : this.entriesOf(file)))
+        .map((it) => [identityOf(it), it.since]),
+    );
     for (const [file, read] of readings) {
       const before = this.entriesOf(file);
       const illegal = illegalUpdates(before, read?.entries ?? []);
@@ -75,10 +83,15 @@ export class LastGood {
         this.#files.set(file, { entries: before, reading, held: [] });
         continue;
       }
-      const ages = new Map(before.map((entry) => [nameKey(entry), entry.since]));
+      const staying = new Set(reading?.entries.map(identityOf));
+      const own = new Map(
+        before.map((entry) => [staying.has(identityOf(entry)) ? identityOf(entry) : nameKey(entry), entry.since]),
+      );
+      const ageOf = (entry: Entry): number | undefined =>
+        own.get(identityOf(entry)) ?? own.get(nameKey(entry)) ?? ages.get(identityOf(entry));
       const entries = (reading?.entries ?? []).map((entry) => ({
         ...entry,
-        since: ages.get(nameKey(entry)) ?? this.#now(),
+        since: ageOf(entry) ?? this.#now(),
       }));
       const keys = new Set(entries.map(nameKey));
       const held = before.filter((entry) => !keys.has(nameKey(entry)));
@@ -121,6 +134,10 @@ export class LastGood {
         file: problems[0]?.file,
       });
     }
-    return { entries: state.entries, problems, notes };
+    const mayHideStorage =
+      problems.length > 0 &&
+      state.entries.length === 0 &&
+      /PersistentVolume\b|StorageClass\b/.test(state.reading?.text ?? "");
+    return { entries: state.entries, problems, notes, mayHideStorage };
   }
 }

@@ -42,7 +42,7 @@ export class ManifestMemory {
 
   recall(source: string): Map<string, Entry[]> {
     const remembered = recall(this.#host.layout, source);
-    for (const [file, entries] of remembered) this.#stored.set(file, digest(JSON.stringify(entries)));
+    for (const [file, entries] of remembered) this.#stored.set(file, fingerprintOf(entries));
     return remembered;
   }
 
@@ -50,7 +50,7 @@ export class ManifestMemory {
   remember(source: string, units: Map<string, Unit | undefined>): void {
     for (const [file, unit] of units) {
       const entries = (unit?.entries ?? []).map(withoutSecret);
-      const fingerprint = entries.length > 0 ? digest(JSON.stringify(entries)) : undefined;
+      const fingerprint = entries.length > 0 ? fingerprintOf(entries) : undefined;
       if (this.#stored.get(file) === fingerprint) continue;
       if (fingerprint) this.#stored.set(file, fingerprint);
       else this.#stored.delete(file);
@@ -76,4 +76,6 @@ export class ManifestMemory {
   }
 }
 
+const fingerprintOf = (entries: Entry[]): string =>
+  digest(entries.map((entry) => digest(JSON.stringify(entry))).join());
 const digest = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 32);

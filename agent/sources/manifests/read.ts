@@ -7,7 +7,7 @@ import { judgeKind } from "./kinds.ts";
 import { entriesOf, isDataKey, validateObject } from "./objects.ts";
 import { Rules } from "./rules.ts";
 import { type Complain, checkShape } from "./shape.ts";
-import { decodeText, ReadError } from "./text.ts";
+import { decodeText, MAX_FILE_BYTES, ReadError } from "./text.ts";
 import { MAX_REPLICAS, type Workload } from "./workloads.ts";
 import { formatPath, isRecord, type Path, parseDocuments } from "./yaml.ts";
 
@@ -35,10 +35,35 @@ export function readManifest(bytes: Uint8Array, file: string): Reading {
   } catch (error) {
     if (!(error instanceof ReadError)) throw error;
     reading = unreadable(file, error);
+    // The names in a file that is not quite text can still be made out.
+    if (bytes.length <= MAX_FILE_BYTES) text ??= Buffer.from(bytes).toString("latin1").replaceAll("\0", "");
   }
   if (reading.problems.length === 0) return reading;
-  const problems = asTemplate(text ?? "", reading.problems) ?? reading.problems.slice(0, MAX_PROBLEMS);
+  const problems =
+    asTemplate(text ?? "", reading.problems) ??
+    reading.problems.slice(0, MAX_PROBLEMS).map((it) => withHint(text ?? "", it));
   return { entries: [], problems, notes: reading.notes, text };
+}
+
+/** What pasting from a web page or a chat leaves in a file, some of it unseen. */
+const STRAYS: [RegExp, string][] = [
+  [/[\u00a0\u2007\u202f\u200b]/, "has a no-break or zero-width space, which looks like a space and is none"],
+  [/^\s*```/, "is a Markdown fence"],
+  [/^\s*\/\/|[,{[]\s+\/\/|^\s*\/\*/, "has a comment in JavaScript's style; only # starts a comment here"],
+  [/[\u201c\u201d\u2018\u2019]/, "has curly quotes"],
+];
+
+function withHint(text: string, problem: Problem): Problem {
+  const { line = 0 } = problem;
+  const nearby = text
+    .split("\n", line + 1)
+    .map((content, index) => ({ content, number: index + 1 }))
+    .slice(Math.max(line - 2, 0));
+  for (const [pattern, what] of STRAYS) {
+    const stray = nearby.find(({ content }) => pattern.test(content));
+    if (stray) return { ...problem, message: `${problem.message} (line ${stray.number} ${what})` };
+  }
+  return problem;
 }
 
 /** The one problem that explains all others, if the file is a template. Valid files may hold `{{` too. */
@@ -61,7 +86,10 @@ function readObject(value: unknown, file: string, lineOf: (path: Path) => number
   const complain: Complain = (path, message, reason = "InvalidField") => {
     // A slip in a Secret can turn a value into a key.
     const secret = isRecord(value) && value.kind === "Secret";
-    const field = formatPath(secret ? path.map((key) => (isDataKey(String(key)) ? key : "(a key)")) : path);
+    const mayBeValue = (key: string | number, index: number): boolean =>
+      !isDataKey(String(key)) ||
+      (reason === "UnknownField" && index === path.length - 1 && !message.includes("Did you mean"));
+    const field = formatPath(secret ? path.map((key, index) => (mayBeValue(key, index) ? "(a key)" : key)) : path);
     into.problems.push({
       reason,
       message: `${field} ${message}`.trim(),
@@ -116,6 +144,13 @@ function readObject(value: unknown, file: string, lineOf: (path: Path) => number
   if (into.problems.length > before) {
     complainOfTypes(value, complain);
     return;
+  }
+  if (JSON.stringify(object).length * (object.spec?.replicas ?? 1) > 4 * MAX_FILE_BYTES) {
+    throw new ReadError(
+      "LimitExceeded",
+      `its replicas together exceed the limit of ${MAX_FILE_BYTES >> 18} MiB`,
+      lineOf(["spec", "replicas"]),
+    );
   }
   into.entries.push(...entriesOf(object, file, lineOf));
   if (into.entries.length > 10 * MAX_REPLICAS)

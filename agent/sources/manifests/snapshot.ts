@@ -93,10 +93,13 @@ export class FixedSource implements Source {
     publish(this.#update);
   }
 
-  /** Takes the pods away, and leaves the objects that their teardown may need. */
+  /** Takes the pods and claims away, and leaves the objects that their teardown may need. */
   removePods(): void {
     const withoutPods = (unit: Unit | undefined): Unit | undefined =>
-      unit && { ...unit, entries: unit.entries.filter(({ kind }) => kind !== "Pod") };
+      unit && {
+        ...unit,
+        entries: unit.entries.filter(({ kind }) => kind !== "Pod" && kind !== "PersistentVolumeClaim"),
+      };
     this.#publish?.({
       units: new Map([...this.#update.units].map(([id, unit]) => [id, withoutPods(unit)])),
       coverage: "complete",

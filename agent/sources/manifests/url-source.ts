@@ -1,3 +1,4 @@
+import { unescape as percentDecoded } from "node:querystring";
 import { messageOf } from "../../../plugins/errors.ts";
 import { pause, withDeadline } from "../../clock.ts";
 import type { Source, Update } from "../source.ts";
@@ -24,7 +25,7 @@ export function urlLabel(url: string): string {
 
 export async function readUrl({ url, headers }: ManifestUrl, signal: AbortSignal): Promise<Reading> {
   const target = new URL(url);
-  const credentials = Buffer.from(`${decodeURIComponent(target.username)}:${decodeURIComponent(target.password)}`);
+  const credentials = Buffer.from(percentDecoded(`${target.username}:${target.password}`));
   const basic = target.username ? { authorization: `Basic ${credentials.toString("base64")}` } : undefined;
   [target.username, target.password] = ["", ""];
   try {
@@ -78,6 +79,11 @@ export class UrlSource implements Source {
       everRead ||= lastGood.allGood;
       publish({ units, coverage: everRead ? "complete" : "unread" });
     };
+    // What it served last stays in force while it is being asked.
+    publish({
+      units: new Map([[this.name, { entries: lastGood.entriesOf(this.name), problems: [], notes: [] }]]),
+      coverage: "unread",
+    });
     await poll();
     void (async () => {
       while (!signal.aborted) {

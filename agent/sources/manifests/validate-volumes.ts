@@ -61,6 +61,14 @@ export function validateVolume(volume: k8s.V1Volume, rules: Rules): void {
     rules.at(type, "defaultMode").mode(volume[type]?.defaultMode);
   }
   rules.at("projected").each("sources", volume.projected?.sources, validateProjection);
+  const paths = new Set<string>();
+  rules.at("projected").each("sources", volume.projected?.sources, (source, at) => {
+    for (const type of ["configMap", "secret", "downwardAPI"] as const) {
+      at.at(type).each<{ path: string }>("items", source[type]?.items, ({ path }, item) =>
+        item.at("path").unique(path, paths),
+      );
+    }
+  });
   if (volume.secret) rules.at("secret", "secretName").check(volume.secret.secretName, "is required");
   const medium = volume.emptyDir?.medium;
   if (!medium?.startsWith("HugePages-")) rules.at("emptyDir", "medium").oneOf(medium, ["", "Memory", "HugePages"]);

@@ -1,0 +1,422 @@
+import { messageOf, reasonOf, VolumeError } from "../../plugins/errors.ts";
+import { type Claim, fullName, type Kind, type ObjectOfKind, type PersistentVolume } from "../../plugins/objects.ts";
+import { bytesAsQuantity } from "../../plugins/quantity.ts";
+import { pauseAfter, withDeadline } from "../clock.ts";
+import type { PlannedOperation } from "../plan/operation.ts";
+import type { Problem } from "../problem.ts";
+import { stopper, Topics } from "../signals.ts";
+import { keyOf, type LiveObjects, type ObjectRef, pending } from "../sources/objects.ts";
+import type { ObjectStore } from "../sources/store.ts";
+import type { ClaimReport } from "../status.ts";
+import { BACKOFF } from "../volumes/reconciler.ts";
+import { type BinderWorld, type ClaimStep, capacityOf, classNameOf, planClaim } from "./binder.ts";
+import { Demand } from "./demand.ts";
+import { planReclaim, type Reclaim, type ReclaimWorld, reclaim } from "./reclaim.ts";
+import { type ClaimRecord, type ClaimRecords, claimKey, ownerOf } from "./records.ts";
+import { type Action, carryOut } from "./steps.ts";
+import type { StorageParts } from "./storage.ts";
+
+export interface ClaimsParts extends Omit<StorageParts, "objects"> {
+  store: ObjectStore;
+  records: ClaimRecords;
+  rehearsal: boolean;
+  deadlineMs: number;
+  isInUse(volume: PersistentVolume): boolean;
+  onOperation(operation: PlannedOperation): void;
+  /** The problems of one claim, whenever they may have changed. */
+  onProblems(claim: string, problems: Problem[]): void;
+}
+
+interface Failure {
+  reason: string;
+  message: string;
+  count: number;
+  timer?: NodeJS.Timeout;
+}
+
+const isAction = (step: ClaimStep): step is Action =>
+  step.op === "bind" || step.op === "provision" || step.op === "expand";
+
+/**
+ * What a control plane does for claims, on one node: binding, provisioning, growing and reclaiming. To the rest of
+ * the agent it is the objects of the manifests, with claims and volumes as a cluster would show them.
+ */
+export class Claims implements LiveObjects {
+  readonly #parts: ClaimsParts;
+  readonly #demand: Demand;
+  readonly #world: ReclaimWorld;
+  readonly #topics = new Topics();
+  /** The next three are by claim key. */
+  readonly #busy = new Map<string, Promise<unknown>>();
+  readonly #failures = new Map<string, Failure>();
+  readonly #steps = new Map<string, ClaimStep>();
+  /** Volumes whose binding is being written, with the claim. */
+  readonly #reserved = new Map<string, string>();
+  readonly #rehearsed: PlannedOperation[] = [];
+  readonly #stop = stopper();
+  #isPodGone: ((uid: string) => boolean) | undefined;
+
+  constructor(parts: ClaimsParts) {
+    const { store } = parts;
+    this.#parts = parts;
+    this.#demand = new Demand(store);
+    this.#world = {
+      ...parts,
+      objects: store,
+      volumeOf: (name) => this.#volumeOf(this.#recordOf(name)),
+      classes: () => store.list("StorageClass"),
+      hasConsumer: (name) => this.#demand.hasConsumer(name),
+    };
+    store.onChange(({ entries }) => {
+      const touched = this.#demand.follow(entries);
+      const storageChanged = entries.some(({ kind }) => kind === "PersistentVolume" || kind === "StorageClass");
+      if (storageChanged || entries.some(({ kind }) => kind === "Secret")) this.#clearBackoff();
+      for (const name of touched) this.#clearBackoff(name);
+      this.#reconcile(storageChanged ? this.#demand.names() : [...touched, ...this.#unsettled()]);
+    });
+  }
+
+  /** Until this is called nothing is bound or provisioned, but for claims that name their volume. */
+  start(isPodGone: (uid: string) => boolean): void {
+    this.#isPodGone = isPodGone;
+    this.retryNow();
+  }
+
+  async stop(): Promise<void> {
+    this.#stop.abort(new Error("the agent is stopping"));
+    this.#clearBackoff();
+    await Promise.all(this.#busy.values());
+  }
+
+  /** A driver has come, or the node has changed. */
+  retryNow(): void {
+    this.#clearBackoff();
+    this.#reconcile(this.#demand.names());
+    this.sweep();
+  }
+
+  /** Whether nothing is under way, and nothing that failed fewer than `attempts` times is yet to be tried again. */
+  isSettled(attempts: number): boolean {
+    return this.#busy.size === 0 && [...this.#failures.values()].every(({ count }) => count >= attempts);
+  }
+
+  /** Resolves when nothing is under way. */
+  async idle(): Promise<void> {
+    while (this.#busy.size > 0) await Promise.all(this.#busy.values());
+  }
+
+  /** For a dry run: takes every step with assumed success. */
+  async rehearse(): Promise<{ operations: PlannedOperation[]; problems: Problem[]; notes: Problem[] }> {
+    this.start(() => false);
+    await this.idle();
+    const reports = this.reports();
+    const told = ({ claim, state }: ClaimReport): boolean => state !== "Bound" && this.#demand.hasConsumer(claim);
+    const note = ({ claim, state, waitingFor, provisioned }: ClaimReport): Problem[] => {
+      if (waitingFor) return [{ reason: "WaitForFirstConsumer", message: `claim ${claim} waits for ${waitingFor}` }];
+      return state === "Released" && provisioned
+        ? [{ reason: "Released", message: `claim ${claim} is released; only "volumelet prune" deletes its data` }]
+        : [];
+    };
+    const ephemeral = new Set(this.#parts.records.ephemeral().map(({ claim }) => fullName(claim)));
+    return {
+      operations: this.#rehearsed,
+      problems: reports.flatMap((report) => (report.problem && !told(report) ? report.problem : [])),
+      notes: reports.filter(({ claim }) => !ephemeral.has(claim)).flatMap(note),
+    };
+  }
+
+  // The objects
+
+  watch(ref: ObjectRef, listener: () => void): () => void {
+    const subscriptions = [this.#parts.store.watch(ref, listener), this.#topics.subscribe(keyOf(ref), listener)];
+    return () => {
+      for (const unsubscribe of subscriptions) unsubscribe();
+    };
+  }
+
+  names(kind: Kind, namespace?: string): string[] {
+    return this.#parts.store.names(kind, namespace);
+  }
+
+  get<K extends Kind>(kind: K, name: string, namespace?: string): ObjectOfKind[K] | undefined {
+    const { store, records } = this.#parts;
+    if (kind === "PersistentVolume")
+      return (this.#volumeOf(records.holderOf(name)) ?? store.get(kind, name)) as ObjectOfKind[K] | undefined;
+    if (kind !== "PersistentVolumeClaim") return store.get(kind, name, namespace);
+    const claim = this.#demand.claim(`${namespace}/${name}`);
+    return claim && (this.#bound(claim) as ObjectOfKind[K]);
+  }
+
+  #bound(claim: Claim): Claim {
+    const record = this.#parts.records.get(claimKey(claim));
+    if (
+      record?.state === "bound" &&
+      (record.volume || (claim.spec.volumeName ?? record.volumeName) === record.volumeName)
+    ) {
+      const status = { phase: "Bound", capacity: { storage: bytesAsQuantity(record.capacity ?? 0) } };
+      return {
+        ...claim,
+        metadata: { ...claim.metadata, uid: undefined },
+        spec: { ...claim.spec, volumeName: record.volumeName },
+        status,
+      };
+    }
+    const problem = this.#problemOf(claimKey(claim), fullName(claim));
+    throw problem
+      ? new VolumeError(problem.reason, problem.message)
+      : pending(`claim "${claim.metadata.name}" to be bound`);
+  }
+
+  #recordOf(name: string): ClaimRecord | undefined {
+    const claim = this.#demand.claim(name);
+    return claim && this.#parts.records.get(claimKey(claim));
+  }
+
+  #volumeOf(record: ClaimRecord | undefined): PersistentVolume | undefined {
+    const volume =
+      record?.state === "bound"
+        ? (record.volume ?? this.#parts.store.get("PersistentVolume", record.volumeName))
+        : undefined;
+    if (!volume || (record?.size ?? 0) <= capacityOf(volume)) return volume;
+    return { ...volume, spec: { ...volume.spec, capacity: { storage: bytesAsQuantity(record?.size ?? 0) } } };
+  }
+
+  // Binding
+
+  #unsettled(): string[] {
+    return [...this.#steps.keys(), ...this.#failures.keys()].map((key) => key.replace(/@.*/, ""));
+  }
+
+  #clearBackoff(name?: string): void {
+    const claim = name === undefined ? undefined : this.#demand.claim(name);
+    const failures = name === undefined ? [...this.#failures.values()] : [claim && this.#failures.get(claimKey(claim))];
+    for (const failure of failures) {
+      clearTimeout(failure?.timer);
+      if (failure) failure.timer = undefined;
+    }
+  }
+
+  #isReleased({ claim }: ClaimRecord): boolean {
+    const current = this.#demand.claim(fullName(claim));
+    return !current || claimKey(current) !== claimKey(claim);
+  }
+
+  #binderWorld(name: string): BinderWorld {
+    const { store, records, node } = this.#parts;
+    let named: Set<string | undefined> | undefined;
+    return {
+      node,
+      volumes: () => store.list("PersistentVolume"),
+      volume: (volume) => store.get("PersistentVolume", volume),
+      classes: this.#world.classes,
+      holderOf: (volume) => {
+        const [reserver, record] = [this.#reserved.get(volume), records.holderOf(volume)];
+        if (reserver) return { claim: reserver, released: false };
+        return record && { claim: fullName(record.claim), released: this.#isReleased(record) };
+      },
+      isNamedByAClaim: (volume) => {
+        named ??= new Set(store.list("PersistentVolumeClaim").map(({ spec }) => spec.volumeName));
+        return named.has(volume);
+      },
+      hasConsumer: this.#demand.hasConsumer(name),
+      unreadStorage: store.unreadStorage,
+    };
+  }
+
+  #reconcile(names: string[]): void {
+    const { records } = this.#parts;
+    for (const name of new Set(names)) {
+      const claim = this.#demand.claim(name);
+      for (const key of this.#steps.keys()) if (key.replace(/@.*/, "") === name) this.#steps.delete(key);
+      if (claim && !this.#busy.has(claimKey(claim))) {
+        const key = claimKey(claim);
+        const damage = records.damageOf(key);
+        const message = `its record ${damage} is damaged. Restore that file, or remove it to bind the claim afresh`;
+        const step: ClaimStep = damage
+          ? { op: "problem", reason: "RecordDamaged", message }
+          : planClaim(claim, records.get(key), this.#binderWorld(name));
+        if (step.op !== "rest") this.#steps.set(key, step);
+        if (!isAction(step)) this.#failures.delete(key);
+        else if (!this.#failures.get(key)?.timer && (this.#isPodGone || (step.op === "bind" && claim.spec.volumeName)))
+          this.#act(claim, step);
+      } else if (!claim && !records.get(name)) this.#failures.delete(name);
+      this.#announce(name);
+    }
+  }
+
+  #announce(name: string): void {
+    const [namespace, own = ""] = name.split("/");
+    const claim = this.#demand.claim(name);
+    // A pod says for itself why it does not get its claim.
+    const untold = !this.#demand.hasConsumer(name) || this.#recordOf(name)?.state === "bound";
+    this.#parts.onProblems(name, [(claim && untold && this.#problemOf(claimKey(claim), name)) || []].flat());
+    this.#topics.publish(keyOf({ kind: "PersistentVolumeClaim", name: own, namespace }));
+  }
+
+  #act(claim: Claim, step: Action): void {
+    const reserved = step.op === "bind" ? step.volume.metadata.name : undefined;
+    if (reserved) this.#reserved.set(reserved, fullName(claim));
+    void this.#run(claim, `${step.op === "expand" ? "Expansion" : "Provisioning"}Failed`, async (signal) => {
+      try {
+        const operations = await carryOut(claim, step, this.#world, signal);
+        if (this.#parts.rehearsal) this.#rehearsed.push(...operations);
+        else operations.forEach(this.#parts.onOperation);
+      } finally {
+        if (reserved) this.#reserved.delete(reserved);
+      }
+    });
+  }
+
+  /** Runs one step for a claim, and looks at it again afterwards. Resolves with what went wrong, if anything did. */
+  #run(claim: Claim, otherwise: string, work: (signal: AbortSignal) => Promise<void>): Promise<string | undefined> {
+    const [key, name] = [claimKey(claim), fullName(claim)];
+    const again = (): void => {
+      this.#reconcile([name, ...this.#unsettled()]);
+      this.sweep();
+    };
+    const done = withDeadline(this.#parts.deadlineMs, this.#stop.signal, work)
+      .then(() => {
+        this.#failures.delete(key);
+        // A clone may have been waiting for this very claim.
+        for (const [other, { reason }] of this.#failures)
+          if (reason === "DataSourceNotBound") this.#clearBackoff(other.replace(/@.*/, ""));
+        return undefined;
+      })
+      .catch((error) => {
+        const failure: Failure = {
+          reason: reasonOf(error, otherwise),
+          message: messageOf(error),
+          count: (this.#failures.get(key)?.count ?? 0) + 1,
+        };
+        const retry = (): void => {
+          failure.timer = undefined;
+          again();
+        };
+        failure.timer = setTimeout(retry, pauseAfter(failure.count, BACKOFF)).unref();
+        this.#failures.set(key, failure);
+        return failure.message;
+      })
+      .finally(() => {
+        this.#busy.delete(key);
+        if (!this.#stop.signal.aborted) again();
+      });
+    this.#busy.set(key, done);
+    return done;
+  }
+
+  /** The node has grown the filesystem. */
+  noteExpanded(volumeName: string, bytes: number): void {
+    const record = this.#parts.records.holderOf(volumeName);
+    if (!record) return;
+    this.#parts.records.keep({ ...record, capacity: bytes });
+    // If this is not stored, the next start grows it again, which changes nothing.
+    this.#parts.records.save({ ...record, capacity: bytes }).catch(() => {});
+    this.#announce(fullName(record.claim));
+  }
+
+  // Reclaiming
+
+  /** Reclaims the ephemeral volumes whose pod has gone. */
+  sweep(): void {
+    if (this.#parts.rehearsal || this.#parts.store.coverage !== "complete") return;
+    for (const record of this.#parts.records.ephemeral()) {
+      const key = claimKey(record.claim);
+      if (
+        !this.#isReleased(record) ||
+        !this.#isPodGone?.(ownerOf(record.claim) ?? "") ||
+        this.#busy.has(key) ||
+        this.#failures.get(key)?.timer
+      )
+        continue;
+      if (planReclaim(record, this.#world).action !== "keep") void this.#reclaim(record, { entirely: false });
+    }
+  }
+
+  #reclaim(record: ClaimRecord, options: { entirely: boolean }): Promise<string | undefined> {
+    return this.#run(record.claim, "DeletionFailed", async (signal) => {
+      await reclaim(record, this.#world, options, signal);
+      this.#parts.host.log.info({ claim: fullName(record.claim), volume: record.volumeName }, "reclaimed");
+    });
+  }
+
+  /** What `prune` would do. It throws while a manifest is unread, since any claim may be in it. */
+  released(): Reclaim[] {
+    const { store, records } = this.#parts;
+    if (store.coverage !== "complete" || store.problems().some(({ reason }) => reason !== "DuplicateObject")) {
+      throw new Error(
+        'nothing is pruned while a manifest cannot be read, since a claim may be in it. "volumelet status" names the file',
+      );
+    }
+    return records.all().flatMap((record) => (this.#isReleased(record) ? planReclaim(record, this.#world) : []));
+  }
+
+  /** Reclaims those of the released claims that the user has agreed to. Each is judged again when its turn comes. */
+  async prune(uids: string[]): Promise<Reclaim[]> {
+    const results: Reclaim[] = [];
+    for (const uid of uids) {
+      await this.idle();
+      const [plan, record] = [
+        this.released().find((it) => it.uid === uid),
+        this.#parts.records.all().find((it) => it.uid === uid),
+      ];
+      if (!plan || !record) continue;
+      const error = plan.action === "keep" ? undefined : await this.#reclaim(record, { entirely: false });
+      if (!ownerOf(record.claim)) this.#failures.delete(claimKey(record.claim));
+      results.push({ ...plan, done: plan.action !== "keep" && !error, error });
+    }
+    return results;
+  }
+
+  /** For the end of a trial: deletes every volume that was provisioned and is not in use, whatever its policy. */
+  async deleteProvisioned(): Promise<void> {
+    await this.idle();
+    for (const record of this.#parts.records.all().reverse()) {
+      if (record.storageClass && !(record.volume && this.#parts.isInUse(record.volume)))
+        await this.#reclaim(record, { entirely: true });
+    }
+  }
+
+  // Reporting
+
+  #problemOf(key: string, name: string): Problem | undefined {
+    const step = this.#steps.get(key);
+    const found = step?.op === "problem" ? step : this.#failures.get(key);
+    const [namespace, own = ""] = name.split("/");
+    const { file, line } = this.#parts.store.originOf({ kind: "PersistentVolumeClaim", name: own, namespace }) ?? {};
+    return found && { reason: found.reason, message: `claim "${own}": ${found.message}`, ...(file && { file, line }) };
+  }
+
+  reports(): ClaimReport[] {
+    const { records, store } = this.#parts;
+    const report = (claim: Claim, record: ClaimRecord | undefined, released: boolean): ClaimReport => {
+      const [volume, step] = [this.#volumeOf(record), this.#steps.get(claimKey(claim))];
+      const lost = record?.state === "bound" && !volume;
+      const provisioned = record?.storageClass !== undefined;
+      return {
+        claim: fullName(claim),
+        state: released ? "Released" : volume ? "Bound" : lost ? "Lost" : "Pending",
+        volume: record?.volumeName,
+        capacity:
+          volume &&
+          (volume.spec.csi || volume.spec.flexVolume
+            ? bytesAsQuantity(record?.capacity ?? 0)
+            : volume.spec.capacity?.storage),
+        accessModes: claim.spec.accessModes ?? [],
+        storageClass: record?.storageClass?.metadata.name ?? classNameOf(claim),
+        reclaimPolicy: volume && (volume.spec.persistentVolumeReclaimPolicy ?? "Retain"),
+        provisioned,
+        waitingFor: step?.op === "wait" ? step.for : undefined,
+        problem: this.#problemOf(claimKey(claim), fullName(claim)),
+      };
+    };
+    const current = this.#demand.names().flatMap((name) => this.#demand.claim(name) ?? []);
+    // The record of a volume that has left the manifests with its claim is of no interest until both come back.
+    const released = records
+      .all()
+      .filter((it) => this.#isReleased(it) && (it.storageClass || store.get("PersistentVolume", it.volumeName)));
+    return [
+      ...current.map((claim) => report(claim, records.get(claimKey(claim)), false)),
+      ...released.map((record) => report(record.claim, record, true)),
+    ];
+  }
+}

@@ -1,0 +1,116 @@
+import type { DriverCall, DriverReport } from "../plugins/drivers.ts";
+import type { Log } from "../plugins/log.ts";
+import { fullName, type Pod } from "../plugins/objects.ts";
+import { describeOperation, type PlannedOperation } from "./plan/operation.ts";
+import type { Events } from "./pods/events.ts";
+import type { PodWorker } from "./pods/worker.ts";
+import { type Problem, ProblemLog } from "./problem.ts";
+import type { ObjectStore } from "./sources/store.ts";
+import { driverProblems, podReport, volumeProblems } from "./status.ts";
+import type { VolumeManager } from "./volumes/manager.ts";
+import type { Attempt } from "./volumes/reconciler.ts";
+
+export interface ReporterOptions {
+  log: Log;
+  /** Called for each operation that has succeeded. */
+  onOperation?(operation: PlannedOperation): void;
+  onCall?(call: DriverCall): void;
+}
+
+/** Warnings that no problem repeats. */
+const PASSING_WARNINGS = /Hook$|^(Evicted|DeadlineExceeded|Device|FailedToRetrieve)/;
+
+/** Tells what the agent does and what is wrong: in the log, and in a cluster as events too. */
+export class Reporter {
+  /** Set in a cluster. */
+  clusterEvents: Events | undefined;
+  readonly #options: ReporterOptions;
+  readonly #store: ObjectStore;
+  readonly #problems: ProblemLog;
+
+  constructor(options: ReporterOptions, store: ObjectStore) {
+    this.#options = options;
+    this.#store = store;
+    this.#problems = new ProblemLog(options.log);
+    store.onChange(({ units }) => {
+      for (const unit of units) {
+        this.#problems.report(`unit ${unit}`, store.problems([unit]));
+        this.#problems.report(`notes ${unit}`, store.notes([unit]), "info");
+      }
+    });
+  }
+
+  operation = (operation: PlannedOperation): void => {
+    const { op, pod, volume, plugin, claim } = operation;
+    this.#options.log.info({ op, pod, claim, volume, plugin }, op);
+    this.#options.onOperation?.(operation);
+  };
+
+  call = (call: DriverCall): void => {
+    this.#options.log.debug({ ...call }, "driver call");
+    this.#options.onCall?.(call);
+  };
+
+  claim = (name: string, problems: Problem[]): void => void this.#problems.report(`claim ${name}`, problems);
+
+  drivers(reports: DriverReport[]): void {
+    this.#problems.report("drivers", driverProblems(reports));
+    const ready = reports.filter(({ state }) => state === "ready");
+    this.#problems.report(
+      "ready drivers",
+      ready.map(({ name, type }) => ({ reason: "DriverReady", message: `the ${type} driver ${name} is available` })),
+      "info",
+    );
+  }
+
+  attempt({ operation, failure }: Attempt): void {
+    if (!failure) describeOperation(operation).forEach(this.operation);
+    // With a pod, a failure is told as that pod's problem.
+    if (!("device" in operation)) return;
+    this.#problems.report(
+      operation.volume,
+      failure ? [{ reason: failure.reason, message: failure.message, volume: operation.device.name }] : [],
+    );
+  }
+
+  events: Events = (pod, container) => (type, reason, message) => {
+    const level =
+      type === "Warning" && PASSING_WARNINGS.test(reason)
+        ? "warn"
+        : reason === "Pulling" || reason === "Killing"
+          ? "info"
+          : "debug";
+    this.#options.log[level]({ pod: fullName(pod), container, reason }, message);
+    this.clusterEvents?.(pod, container)(type, reason, message);
+  };
+
+  pod(worker: PodWorker, volumes: VolumeManager): void {
+    const { uid, name, pod } = worker;
+    const store = this.#store;
+    const troubled =
+      worker.refusal || worker.failure || worker.containers?.isTroubled || worker.ending?.phase === "Failed";
+    // This runs at every change of every pod, and most have nothing wrong.
+    if (!troubled && !volumes.hasTrouble(uid)) return void this.#problems.report(uid, []);
+    const problems = troubled
+      ? podReport(worker, { store, volumes }).problems
+      : volumeProblems(volumes.report(uid)).map((it) => store.locate(uid, { ...it, pod: name }));
+    for (const problem of this.#problems.report(uid, problems)) if (pod) this.#asEvent(pod, problem);
+  }
+
+  /** Problems of containers are events already. Those of volumes get the kubelet's reasons. */
+  #asEvent(pod: Pod, { reason, message, volume }: Problem): void {
+    const tell = this.clusterEvents?.(pod);
+    if (/BackOff$/.test(reason)) tell?.("Warning", "BackOff", message);
+    if (volume === undefined) return;
+    if (/Expand/.test(reason))
+      tell?.(
+        "Warning",
+        "FileSystemResizeFailed",
+        `MountVolume.NodeExpandVolume failed for volume "${volume}" : ${message}`,
+      );
+    else if (reason === "VolumeConditionAbnormal") tell?.("Warning", reason, `Volume ${volume}: ${message}`);
+    else if (pod.metadata.deletionTimestamp)
+      tell?.("Warning", "FailedUnMount", `UnmountVolume failed for volume "${volume}" : ${message}`);
+    else tell?.("Warning", "FailedMount", `MountVolume.SetUp failed for volume "${volume}" : ${message}`);
+  }
+}

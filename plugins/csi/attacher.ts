@@ -1,0 +1,56 @@
+/** Standalone, the node attaches for itself, as a cluster's external-attacher would. */
+import { type Objects, secretValues } from "../objects.ts";
+import type { Attachment, DeviceRef, DeviceRequest } from "../plugin.ts";
+import { capabilityOf } from "./capability.ts";
+import type { CsiVolume } from "./describe.ts";
+import { unless } from "./driver.ts";
+import type { CsiDrivers } from "./drivers.ts";
+
+export class Attacher {
+  readonly #drivers: CsiDrivers;
+  readonly #objects: Objects;
+  /** A Secret often leaves the manifests together with its pod, before the detach that needs it. */
+  readonly #secrets = new Map<string, Record<string, string>>();
+
+  constructor(drivers: CsiDrivers, objects: Objects) {
+    this.#drivers = drivers;
+    this.#objects = objects;
+  }
+
+  remember({ driver, id, secrets }: CsiVolume): void {
+    if (Object.keys(secrets.attach).length > 0) this.#secrets.set(`${driver}^${id}`, secrets.attach);
+  }
+
+  /** ControllerPublishVolume comes before NodeStageVolume, and its answer is passed on to it. */
+  async attach({ config }: DeviceRequest<CsiVolume>, signal: AbortSignal): Promise<Attachment> {
+    const controller = this.#drivers.controller(config.driver, signal);
+    if (!controller?.info.has("PUBLISH_UNPUBLISH_VOLUME")) return {};
+    this.remember(config);
+    const { publishContext } = await controller.call("ControllerPublishVolume", {
+      volumeId: config.id,
+      nodeId: this.#drivers.node(config.driver, signal).info.id,
+      volumeCapability: capabilityOf(config, controller.info),
+      // The spec forbids asking this of a driver that does not offer it.
+      readonly: config.attachReadOnly && controller.info.has("PUBLISH_READONLY"),
+      secrets: config.secrets.attach,
+      volumeContext: config.context,
+    });
+    return publishContext;
+  }
+
+  /** ControllerUnpublishVolume comes after every NodeUnpublishVolume and NodeUnstageVolume has succeeded. */
+  async detach({ id: key, handle }: DeviceRef, signal: AbortSignal): Promise<void> {
+    const { driver = "", id, secretName: name, secretNamespace: namespace } = handle;
+    const controller = this.#drivers.controller(driver, signal);
+    if (!controller?.info.has("PUBLISH_UNPUBLISH_VOLUME")) return;
+    let secrets = this.#secrets.get(key);
+    try {
+      secrets = secretValues(this.#objects, { name, namespace });
+    } catch (error) {
+      if (!secrets) throw error;
+    }
+    const nodeId = this.#drivers.node(driver, signal).info.id;
+    await controller.call("ControllerUnpublishVolume", { volumeId: id, nodeId, secrets }).catch(unless("NOT_FOUND"));
+    this.#secrets.delete(key);
+  }
+}

@@ -1,0 +1,157 @@
+import type { PackageDefinition } from "@grpc/proto-loader";
+import type { DriverCall } from "../drivers.ts";
+import { VolumeError } from "../errors.ts";
+import type { CallFailure, CallName, Connection, RequestOf, ResponseOf } from "../grpc.ts";
+import { redact } from "../redact.ts";
+import { isQualifiedName } from "../registry.ts";
+import type { ControllerDefinition } from "./generated/csi/v1/Controller.ts";
+import type { IdentityDefinition } from "./generated/csi/v1/Identity.ts";
+import type { NodeDefinition } from "./generated/csi/v1/Node.ts";
+
+type Services = IdentityDefinition & ControllerDefinition & NodeDefinition;
+export type Method = CallName<Services>;
+export type Request<Name extends Method> = RequestOf<Services[Name]>;
+export type Response<Name extends Method> = ResponseOf<Services[Name]>;
+
+/** After these the call may still take effect. Any other error is final. */
+const UNCERTAIN = ["CANCELLED", "DEADLINE_EXCEEDED", "UNAVAILABLE", "RESOURCE_EXHAUSTED", "ABORTED"];
+const INTRODUCTION_MS = 15_000;
+/** How much of a driver's message is kept. */
+const MAX_MESSAGE = 2000;
+
+export const TOKENS_KEY = "csi.storage.k8s.io/serviceAccount.tokens";
+
+export class CsiError extends VolumeError {
+  readonly status: string;
+
+  constructor(driver: string, method: string, status: string, words: string) {
+    super(`${method.replace(/Volume$/, "")}Failed`, `${driver} answered ${method} with ${status}: ${words}`, {
+      noEffect: !UNCERTAIN.includes(status),
+    });
+    this.status = status;
+  }
+}
+
+/** For `.catch`: these statuses are as good as success. */
+export const unless =
+  (...statuses: string[]) =>
+  (error: unknown): undefined => {
+    if (error instanceof CsiError && statuses.includes(error.status)) return undefined;
+    throw error;
+  };
+
+export interface NodeService {
+  id: string;
+  maxVolumes: number;
+  topology: Record<string, string>;
+  can: Set<string>;
+}
+
+export interface DriverOptions {
+  socket: string;
+  /** From its registrar. Without one the driver is asked. */
+  name?: string;
+  /** Standalone, the node is its own controller. */
+  wantsController: boolean;
+  timeoutMs: number;
+  proto: PackageDefinition;
+  onCall(call: DriverCall): void;
+}
+
+/** A CSI driver behind one connection, and what it says that it can do. */
+export class CsiDriver {
+  name: string;
+  node: NodeService | undefined;
+  /** Its controller's and its plugin's capabilities, if it has a controller service. */
+  controller: Set<string> | undefined;
+  readonly socket: string;
+  readonly connection: Connection<Services>;
+  readonly #options: DriverOptions;
+
+  private constructor(connection: Connection<Services>, options: DriverOptions) {
+    this.connection = connection;
+    this.name = options.name ?? `the driver at ${options.socket}`;
+    this.socket = options.socket;
+    this.#options = options;
+  }
+
+  static async connect(options: DriverOptions, signal: AbortSignal): Promise<CsiDriver> {
+    const { Connection } = await import("../grpc.ts");
+    const driver = new CsiDriver(new Connection(options.socket, options.proto), options);
+    try {
+      await driver.#introduce(signal);
+      return driver;
+    } catch (error) {
+      driver.connection.close();
+      throw error;
+    }
+  }
+
+  async #introduce(signal: AbortSignal): Promise<void> {
+    const { name, wantsController } = this.#options;
+    const ask = <Name extends Method>(method: Name): Promise<Response<Name>> =>
+      this.call(method, {} as Request<Name>, signal, INTRODUCTION_MS);
+    const nonsense = (what: string): VolumeError => new VolumeError("DriverNonsense", `${this.name} ${what}`);
+    const given = name ?? (await ask("GetPluginInfo")).name;
+    // The name becomes a directory.
+    if (!isQualifiedName(given) || given.includes("/"))
+      throw nonsense(`calls itself "${given}", which is not a valid driver name`);
+    this.name = given;
+
+    // An endpoint that is given by hand may serve the controller alone.
+    const info = await ask("NodeGetInfo").catch(unless(...(name ? [] : ["UNIMPLEMENTED"])));
+    if (info) {
+      if (!info.nodeId) throw nonsense("answered NodeGetInfo without a node id");
+      const { capabilities = [] } = (await ask("NodeGetCapabilities").catch(unless("UNIMPLEMENTED"))) ?? {};
+      const can = new Set(capabilities.map(({ rpc }) => String(rpc?.type)));
+      this.node = {
+        id: info.nodeId,
+        maxVolumes: Number(info.maxVolumesPerNode),
+        topology: info.accessibleTopology?.segments ?? {},
+        can,
+      };
+    }
+    const plugin = wantsController ? await ask("GetPluginCapabilities").catch(unless("UNIMPLEMENTED")) : undefined;
+    const general = (plugin?.capabilities ?? []).map(({ service, volumeExpansion }) =>
+      String((service ?? volumeExpansion)?.type),
+    );
+    const own = general.includes("CONTROLLER_SERVICE")
+      ? await ask("ControllerGetCapabilities").catch(unless("UNIMPLEMENTED"))
+      : undefined;
+    if (own) this.controller = new Set([...general, ...own.capabilities.map(({ rpc }) => String(rpc?.type))]);
+    if (!this.node && !this.controller) throw nonsense("serves neither the node nor a controller that is of use here");
+  }
+
+  async call<Name extends Method>(
+    method: Name,
+    request: Request<Name>,
+    signal: AbortSignal,
+    timeoutMs = this.#options.timeoutMs,
+  ): Promise<Response<Name>> {
+    const { volumeId, name, secrets = {}, volumeContext } = request as Request<"NodeStageVolume"> & { name?: string };
+    const began = performance.now();
+    let status = "OK";
+    try {
+      return await this.connection.call(method, request, signal, timeoutMs);
+    } catch (error) {
+      const failure = error as CallFailure;
+      status = failure.status ?? "UNAVAILABLE";
+      const tokens = volumeContext?.[TOKENS_KEY]?.match(/(?<="token":")[^"]+/g) ?? [];
+      throw new CsiError(
+        this.name,
+        method,
+        status,
+        redact(failure.message, [...Object.values(secrets), ...tokens]).slice(0, MAX_MESSAGE),
+      );
+    } finally {
+      this.#options.onCall({
+        type: "csi",
+        driver: this.name,
+        method,
+        subject: volumeId ?? name,
+        status,
+        seconds: (performance.now() - began) / 1000,
+      });
+    }
+  }
+}

@@ -1,0 +1,192 @@
+import type { PackageDefinition } from "@grpc/proto-loader";
+import type { DriverEvents, DriverReport } from "../drivers.ts";
+import { messageOf, refusal } from "../errors.ts";
+import { pause } from "../pause.ts";
+import { didYouMean } from "../suggest.ts";
+import { CsiDriver, type Method, type NodeService, type Request, type Response } from "./driver.ts";
+
+/** A socket exists a moment before it is listened on, so the first retries come quickly. */
+export const retryPause = (failures: number): number => Math.min(25 * 2 ** failures, 1000);
+
+export interface DriversOptions {
+  events: DriverEvents;
+  wantsController: boolean;
+  timeoutMs: number;
+  /** Where drivers register, for messages. */
+  registry: string;
+}
+
+/** A socket that should have a driver behind it. */
+interface Slot {
+  socket: string;
+  /** It was named on the command line. */
+  byHand: boolean;
+  name?: string;
+  driver?: CsiDriver;
+  trouble?: string;
+}
+
+/** One service of a driver, for the calls of one operation. */
+export interface Service<Info> {
+  info: Info;
+  call<Name extends Method>(method: Name, request: Request<Name>, timeoutMs?: number): Promise<Response<Name>>;
+}
+
+/** The CSI drivers that are there now. */
+export class CsiDrivers {
+  readonly #options: DriversOptions;
+  readonly #slots = new Map<string, Slot>();
+  /** By volume: what ends when its last call so far has. */
+  readonly #turns = new Map<string, Promise<unknown>>();
+  #proto: PackageDefinition | undefined;
+
+  constructor(options: DriversOptions) {
+    this.#options = options;
+  }
+
+  async connect(socket: string, name: string | undefined, signal: AbortSignal): Promise<CsiDriver> {
+    const { events, wantsController, timeoutMs } = this.#options;
+    this.#proto ??= (await import("../grpc.ts")).loadProto(new URL("./csi.proto", import.meta.url));
+    return CsiDriver.connect(
+      { socket, name, wantsController, timeoutMs, proto: this.#proto, onCall: events.onCall },
+      signal,
+    );
+  }
+
+  /** Notes what is wrong behind a socket, or with `undefined`, that the socket has gone. */
+  setTrouble(key: string, trouble: string | undefined, name?: string): void {
+    if (this.#slots.get(key)?.trouble === trouble && !this.#slots.get(key)?.driver) return;
+    if (trouble === undefined) this.#slots.delete(key);
+    else
+      this.#slots.set(key, {
+        socket: key,
+        byHand: false,
+        ...this.#slots.get(key),
+        ...(name && { name }),
+        driver: undefined,
+        trouble,
+      });
+    this.#options.events.onChange();
+  }
+
+  /**
+   * Keeps a driver available until `signal` aborts, connecting again whenever it has restarted. `key` is the socket
+   * by which it became known. Resolves after the first attempt.
+   */
+  keep(key: string, signal: AbortSignal, first?: CsiDriver): Promise<void> {
+    const { socket = key, name } = first ?? {};
+    this.#slots.set(key, { socket, name, byHand: !first });
+    return new Promise((attempted) => {
+      void (async () => {
+        for (let [failures, next] = [0, first]; !signal.aborted; next = undefined) {
+          try {
+            const driver = next ?? (await this.connect(socket, name, signal));
+            const close = (): void => driver.connection.close();
+            signal.addEventListener("abort", close);
+            if (signal.aborted) return close();
+            failures = 0;
+            // The newest of several sockets for one name comes last, and serves.
+            this.#slots.delete(key);
+            this.#slots.set(key, { socket, name: driver.name, byHand: !first, driver });
+            this.#options.events.onChange();
+            attempted();
+            await driver.connection.lost();
+            signal.removeEventListener("abort", close);
+            await pause(retryPause(0), signal);
+            close();
+          } catch (error) {
+            if (!signal.aborted) this.setTrouble(key, messageOf(error));
+            attempted();
+            await pause(retryPause(failures++), signal);
+          }
+        }
+        attempted();
+      })();
+    });
+  }
+
+  #find(name: string, service: "node" | "controller"): CsiDriver | undefined {
+    return [...this.#slots.values()].findLast(({ driver }) => driver?.name === name && driver[service])?.driver;
+  }
+
+  #missing(name: string): Error {
+    const slots = [...this.#slots.values()];
+    const trouble = slots.find(
+      (slot) => slot.trouble && (slot.name ?? name) === name && (slot.name || slot.byHand),
+    )?.trouble;
+    const known = slots.flatMap(({ driver }) => driver?.name ?? []);
+    const advice =
+      didYouMean(name, known) ||
+      ` Start it with its registrar on ${this.#options.registry}, or give its socket with --csi-endpoint`;
+    return refusal(
+      "DriverNotRegistered",
+      trouble
+        ? `the CSI driver ${name} is not available: ${trouble}`
+        : `the CSI driver ${name} is not registered.${advice}`,
+    );
+  }
+
+  #serviceOf<Info>(driver: CsiDriver, info: Info, signal: AbortSignal): Service<Info> {
+    const call: Service<Info>["call"] = (method, request, timeoutMs) => {
+      const { volumeId, name } = request as { volumeId?: string; name?: string };
+      return this.#inTurn(`${driver.name} ${volumeId ?? name}`, () => {
+        if (signal.aborted)
+          throw refusal(
+            "TimedOut",
+            `${method} was not sent: an earlier call to ${driver.name} for this volume took all the time`,
+          );
+        return driver.call(method, request, signal, timeoutMs);
+      });
+    };
+    return { info, call };
+  }
+
+  /** The spec allows one call at a time for a volume. */
+  #inTurn<T>(key: string, call: () => Promise<T>): Promise<T> {
+    const result = (this.#turns.get(key) ?? Promise.resolve()).then(call);
+    const turn: Promise<unknown> = result
+      .catch(() => {})
+      .then(() => this.#turns.get(key) === turn && this.#turns.delete(key));
+    this.#turns.set(key, turn);
+    return result;
+  }
+
+  node(name: string, signal: AbortSignal): Service<NodeService> {
+    const driver = this.#find(name, "node");
+    if (!driver?.node) throw this.#missing(name);
+    return this.#serviceOf(driver, driver.node, signal);
+  }
+
+  /** The controller service, or `undefined` if the driver is known to have none here. */
+  controller(name: string, signal: AbortSignal): Service<Set<string>> | undefined {
+    const driver = this.#find(name, "controller");
+    if (driver?.controller) return this.#serviceOf(driver, driver.controller, signal);
+    // An endpoint that is down may be the one with the controller, and skipping a detach would leak the disk.
+    const down = [...this.#slots.values()].some((slot) => slot.byHand && !slot.driver && (slot.name ?? name) === name);
+    if (down || !this.#find(name, "node")) throw this.#missing(name);
+    return undefined;
+  }
+
+  /** The node services, by driver. One whose driver is restarting is left out. */
+  nodes(): Map<string, NodeService> {
+    return new Map(
+      [...this.#slots.values()].flatMap(({ driver }) => (driver?.node ? [[driver.name, driver.node]] : [])),
+    );
+  }
+
+  reports(): DriverReport[] {
+    const slots = [...this.#slots.values()].filter(({ driver, trouble }) => driver || trouble);
+    return slots.map(({ socket, name, driver, trouble }) => {
+      const all = [...(driver?.node?.can ?? []), ...(driver?.controller ?? [])];
+      const capabilities = [...new Set(all.filter((it) => /^[A-Z]/.test(it) && it !== "UNKNOWN"))];
+      return {
+        name: name ?? socket,
+        type: "csi",
+        state: driver ? "ready" : "broken",
+        path: socket,
+        capabilities,
+        message: trouble,
+      };
+    });
+  }
+}

@@ -1,0 +1,230 @@
+/** The node service's verbs, each with the directories and files that the CSI spec leaves to the agent. */
+import { dirname, join } from "node:path";
+import { VolumeError } from "../errors.ts";
+import type { Host } from "../host/host.ts";
+import { releaseDeviceLock } from "../host/loop.ts";
+import type { DeviceRef, DeviceRequest, MountRef, MountRequest, VolumeStats } from "../plugin.ts";
+import { capabilityOf } from "./capability.ts";
+import type { CsiVolume } from "./describe.ts";
+import { unless } from "./driver.ts";
+import type { CsiDrivers } from "./drivers.ts";
+import { attachmentName, type CsiPaths, formatVolumeData, VOLUME_DATA, type VolumeData } from "./paths.ts";
+
+/** Statistics take the volume's one turn, so they must not keep it long. */
+const STATS_MS = 5000;
+
+export class NodeCalls {
+  readonly #host: Host;
+  readonly #drivers: CsiDrivers;
+  readonly #paths: CsiPaths;
+  readonly #nodeName: string;
+
+  constructor(host: Host, drivers: CsiDrivers, paths: CsiPaths, nodeName: string) {
+    this.#host = host;
+    this.#drivers = drivers;
+    this.#paths = paths;
+    this.#nodeName = nodeName;
+  }
+
+  #save(path: string, { driver, id }: CsiVolume, name?: string, more: Partial<VolumeData> = {}): Promise<void> {
+    const ofPod =
+      name === undefined
+        ? {}
+        : { specVolID: name, nodeName: this.#nodeName, attachmentID: attachmentName(id, driver, this.#nodeName) };
+    // Not synced: the agent's own record, which says the same, has been.
+    return this.#host.writeFile({
+      path,
+      data: formatVolumeData({ driverName: driver, volumeHandle: id, ...ofPod, ...more }),
+      mode: 0o644,
+    });
+  }
+
+  /** Runs a call that mounts at `path`. After a final error the driver's word is checked, and `tidy` removes what was prepared. */
+  async #settingUp(path: string, call: Promise<unknown>, tidy: () => Promise<void>): Promise<void> {
+    try {
+      await call;
+    } catch (error) {
+      if (!(error instanceof VolumeError && error.noEffect)) throw error;
+      if (await this.#host.isMountPoint(path)) throw new VolumeError(error.reason, error.message);
+      await tidy();
+      throw error;
+    }
+  }
+
+  /** Runs a call that unmounts `path`, and believes the mount table rather than the driver. */
+  async #tearingDown(path: string, method: string, call: Promise<unknown>): Promise<void> {
+    const host = this.#host;
+    try {
+      // A volume that the driver no longer knows is as good as released, if nothing is mounted.
+      await call.catch(unless("NOT_FOUND"));
+    } catch (error) {
+      // Drivers trip over mounts that were made inside theirs, and over stale ones. The next attempt meets neither.
+      for (const { at } of await host.mountsWithin(path)) if (at !== path) await host.unmountAll(at);
+      if ((await host.conditionOf(path).catch(() => "sound")) === "stale") await host.unmountAll(path);
+      throw error;
+    }
+    if (await host.isMountPoint(path)) {
+      throw new VolumeError(
+        "StillMounted",
+        `the driver reported that ${method} is done, but ${path} is still mounted, so nothing is removed`,
+      );
+    }
+  }
+
+  /** NodeStageVolume: once for the node, before any NodePublishVolume. The agent makes the staging directory. */
+  async stage(request: DeviceRequest<CsiVolume>, signal: AbortSignal): Promise<void> {
+    const { config, path = "", name, attachment, group } = request;
+    const { info, call } = this.#drivers.node(config.driver, signal);
+    if (config.block) await this.#save(this.#paths.blockData(name), config, name);
+    if (!info.can.has("STAGE_UNSTAGE_VOLUME")) return;
+    if (!config.block) await this.#save(join(dirname(path), VOLUME_DATA), config);
+    await this.#host.makeDirectory(path);
+    const staging = call("NodeStageVolume", {
+      volumeId: config.id,
+      publishContext: attachment,
+      stagingTargetPath: path,
+      volumeCapability: capabilityOf(config, info.can, group),
+      secrets: config.secrets.stage,
+      volumeContext: config.context,
+    });
+    await this.#settingUp(path, staging, () => this.#removeStaging(request));
+  }
+
+  /** NodeUnstageVolume: after every NodeUnpublishVolume has succeeded. */
+  async unstage(device: DeviceRef, signal: AbortSignal): Promise<void> {
+    const { handle, path = "" } = device;
+    const { info, call } = this.#drivers.node(handle.driver ?? "", signal);
+    if (info.can.has("STAGE_UNSTAGE_VOLUME")) {
+      await this.#tearingDown(
+        path,
+        "NodeUnstageVolume",
+        call("NodeUnstageVolume", { volumeId: handle.id, stagingTargetPath: path }),
+      );
+    }
+    await this.#removeStaging(device);
+  }
+
+  async #removeStaging({ path = "", block, name }: DeviceRef): Promise<void> {
+    const host = this.#host;
+    const { blocks } = this.#paths;
+    await host.removeMountPoint(path);
+    const data = block ? this.#paths.blockData(name) : join(dirname(path), VOLUME_DATA);
+    await host.removeTree(data);
+    const directories = block
+      ? [dirname(data), join(blocks, name, "dev"), join(blocks, name), join(blocks, "publish", name)]
+      : [dirname(path)];
+    for (const directory of directories) await host.removeIfEmpty(directory);
+  }
+
+  /** NodePublishVolume: once for each pod. The agent makes the target's parent, and the driver the target. */
+  async publish(request: MountRequest<CsiVolume>, tokens: Record<string, string>, signal: AbortSignal): Promise<void> {
+    const { config, path, directory, name, podUid, device, ownership, refresh } = request;
+    const host = this.#host;
+    const { info, call } = this.#drivers.node(config.driver, signal);
+    if (!refresh) {
+      await host.makeDirectory(dirname(path));
+      // The link comes first, since it is what tells a kubelet's next start of the volume.
+      if (config.block) await host.link(directory, path);
+      else
+        await this.#save(join(directory, VOLUME_DATA), config, name, {
+          volumeLifecycleMode: config.inline ? "Ephemeral" : "Persistent",
+        });
+    }
+    const publishing = call("NodePublishVolume", {
+      volumeId: config.id,
+      publishContext: device?.attachment,
+      stagingTargetPath: info.can.has("STAGE_UNSTAGE_VOLUME") ? device?.path : "",
+      targetPath: path,
+      volumeCapability: capabilityOf(config, info.can, ownership?.group),
+      readonly: config.readOnly,
+      secrets: config.secrets.publish,
+      volumeContext: { ...config.context, ...config.podContext, ...tokens },
+    });
+    if (refresh) return void (await publishing);
+    await this.#settingUp(path, publishing, () => this.#removeTarget(request));
+
+    if (config.block) {
+      if ((await host.typeOf(path)) !== "block device")
+        throw new VolumeError("DriverNonsense", `${config.driver} published no block device at ${path}`);
+      const map = this.#paths.blockMap(name, podUid);
+      await host.makeDirectory(dirname(map));
+      await host.unmountAll(map);
+      await host.touch(map, 0o640);
+      await host.bind({ from: path, at: map, options: [] });
+    } else if ((await host.kindOf(path)) === "none") {
+      // Under the kubelet the runtime would make it.
+      host.log.warn(
+        { driver: config.driver, path },
+        "the driver published a volume without making its target, so the pod gets an empty directory",
+      );
+      await host.makeDirectory(path, 0o755);
+    }
+    if (config.ownable && !info.can.has("VOLUME_MOUNT_GROUP")) await host.setOwnership(path, ownership);
+  }
+
+  /** NodeUnpublishVolume. */
+  async unpublish(ref: MountRef, signal: AbortSignal): Promise<void> {
+    const { handle, path, block, name, podUid } = ref;
+    const { call } = this.#drivers.node(handle.driver ?? "", signal);
+    if (block) {
+      await releaseDeviceLock(this.#host, this.#paths.blockMap(name, podUid), signal);
+      await this.#host.unmount(this.#paths.blockMap(name, podUid));
+    }
+    await this.#tearingDown(
+      path,
+      "NodeUnpublishVolume",
+      call("NodeUnpublishVolume", { volumeId: handle.id, targetPath: path }),
+    );
+    await this.#removeTarget(ref);
+  }
+
+  async #removeTarget({ handle, path, directory, block }: MountRef): Promise<void> {
+    const host = this.#host;
+    // Files that an inline volume leaves are the pod's own, and may be secrets.
+    await (handle.inline ? host.discard(path) : host.removeMountPoint(path));
+    if (!block) await host.removeTree(join(directory, VOLUME_DATA));
+    await host.removeMountPoint(directory);
+  }
+
+  /** NodeExpandVolume: after the storage has grown, on a volume that is published. */
+  async expand({ config, path, device }: MountRequest<CsiVolume>, bytes: number, signal: AbortSignal): Promise<void> {
+    const { info, call } = this.#drivers.node(config.driver, signal);
+    if (!info.can.has("EXPAND_VOLUME")) return;
+    if (config.secrets.expand instanceof Error) throw config.secrets.expand;
+    await call("NodeExpandVolume", {
+      volumeId: config.id,
+      volumePath: path,
+      capacityRange: { requiredBytes: bytes },
+      stagingTargetPath: info.can.has("STAGE_UNSTAGE_VOLUME") ? device?.path : "",
+      volumeCapability: capabilityOf(config, info.can),
+      secrets: config.secrets.expand,
+    });
+  }
+
+  /** NodeGetVolumeStats. For a driver without it, the filesystem is asked. */
+  async stats({ handle, path, block, device }: MountRef, signal: AbortSignal): Promise<VolumeStats> {
+    const { info, call } = this.#drivers.node(handle.driver ?? "", signal);
+    if (!info.can.has("GET_VOLUME_STATS"))
+      return !block && (await this.#host.isMountPoint(path)) ? this.#host.usage(path, "filesystem") : {};
+    const stagingTargetPath = info.can.has("STAGE_UNSTAGE_VOLUME") ? device?.path : "";
+    const { usage, volumeCondition } = await call(
+      "NodeGetVolumeStats",
+      { volumeId: handle.id, volumePath: path, stagingTargetPath },
+      STATS_MS,
+    );
+    const [bytes, inodes] = ["BYTES", "INODES"].map((unit) => usage.find((it) => it.unit === unit));
+    return {
+      ...(bytes && {
+        capacityBytes: Number(bytes.total),
+        availableBytes: Number(bytes.available),
+        usedBytes: Number(bytes.used),
+      }),
+      ...(inodes && {
+        inodes: Number(inodes.total),
+        inodesFree: Number(inodes.available),
+        inodesUsed: Number(inodes.used),
+      }),
+      ...(volumeCondition?.abnormal && { abnormal: volumeCondition.message || "abnormal" }),
+    };
+  }
+}

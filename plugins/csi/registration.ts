@@ -1,0 +1,114 @@
+import { readdirSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { messageOf } from "../errors.ts";
+import type { Connection } from "../grpc.ts";
+import { watchTree } from "../host/watch.ts";
+import { pause } from "../pause.ts";
+import type { CsiDriver } from "./driver.ts";
+import { type CsiDrivers, retryPause } from "./drivers.ts";
+import type { RegistrationDefinition } from "./generated/pluginregistration/Registration.ts";
+
+const CALL_MS = 5000;
+const DEPTH = 2;
+/** A socket that nobody has answered on this often is a dead registrar's, and is tried at a slower pace. */
+const PATIENT_TRIES = 20;
+
+/** The sockets under a directory. Each has an identity that changes when it is replaced. */
+function socketsIn(directory: string, depth: number): [string, string][] {
+  try {
+    return readdirSync(directory).flatMap((name): [string, string][] => {
+      const path = join(directory, name);
+      const stats = name.startsWith(".") ? undefined : statSync(path, { bigint: true, throwIfNoEntry: false });
+      if (stats?.isSocket()) return [[path, `${stats.ino} ${stats.mtimeNs}`]];
+      return stats?.isDirectory() && depth > 0 ? socketsIn(path, depth - 1) : [];
+    });
+  } catch {
+    return [];
+  }
+}
+
+/** Registers the drivers whose registrars have a socket in `<root>/plugins_registry`, for as long as they have. */
+export class Registrations {
+  readonly #drivers: CsiDrivers;
+  readonly #announce: (driver: CsiDriver) => Promise<void>;
+  readonly #sockets = new Map<string, { identity: string; stop: AbortController }>();
+
+  /** `announce` runs before a driver is told that it is registered. If it throws, registration is tried again. */
+  constructor(drivers: CsiDrivers, announce: (driver: CsiDriver) => Promise<void>) {
+    this.#drivers = drivers;
+    this.#announce = announce;
+  }
+
+  /** Resolves when each socket that is there now has had a first attempt. */
+  async watch(directory: string, signal: AbortSignal): Promise<void> {
+    const first: Promise<void>[] = [];
+    signal.addEventListener("abort", () => {
+      for (const { stop } of this.#sockets.values()) stop.abort();
+    });
+    const scan = (): void => {
+      const present = new Map(socketsIn(directory, DEPTH));
+      for (const [path, { identity, stop }] of this.#sockets) {
+        if (present.get(path) === identity) continue;
+        stop.abort();
+        this.#sockets.delete(path);
+        this.#drivers.setTrouble(path, undefined);
+      }
+      for (const [path, identity] of present) {
+        if (this.#sockets.has(path)) continue;
+        const stop = new AbortController();
+        this.#sockets.set(path, { identity, stop });
+        first[0] = Promise.all([
+          first[0],
+          new Promise<void>((attempted) => void this.#register(path, stop.signal, attempted)),
+        ]).then();
+      }
+    };
+    watchTree(directory, DEPTH, scan, signal);
+    await first[0];
+  }
+
+  async #register(path: string, signal: AbortSignal, attempted: () => void): Promise<void> {
+    const { Connection, loadProto } = await import("../grpc.ts");
+    const proto = loadProto(new URL("./registration.proto", import.meta.url));
+    for (let failures = 0; !signal.aborted; failures++) {
+      const registrar = new Connection<RegistrationDefinition>(path, proto);
+      const done = await this.#attempt(path, registrar, signal).finally(() => registrar.close());
+      attempted();
+      if (done) return;
+      await pause(failures < PATIENT_TRIES ? retryPause(failures) : 15_000, signal);
+    }
+    attempted();
+  }
+
+  /** Whether the matter is settled, for better or worse. */
+  async #attempt(path: string, registrar: Connection<RegistrationDefinition>, signal: AbortSignal): Promise<boolean> {
+    const notify = (error: string): Promise<unknown> =>
+      registrar.call("NotifyRegistrationStatus", { pluginRegistered: !error, error }, signal, CALL_MS);
+    let [name, hopeless, driver]: [string?, boolean?, CsiDriver?] = [];
+    try {
+      const info = await registrar.call("GetInfo", {}, signal, CALL_MS);
+      name = info.name;
+      hopeless = info.type !== "CSIPlugin" || !info.supportedVersions.some((version) => /^v?1(\.|$)/.test(version));
+      if (info.type !== "CSIPlugin")
+        throw new Error(`plugins of the type "${info.type}" cannot register here; only CSIPlugin can`);
+      if (hopeless)
+        throw new Error(`it supports the CSI versions [${info.supportedVersions.join(", ")}], and version 1 is needed`);
+      driver = await this.#drivers.connect(
+        info.endpoint.replace(/^unix:(\/\/)?/, "") || path,
+        name || "(no name)",
+        signal,
+      );
+      await this.#announce(driver);
+      await notify("");
+      signal.throwIfAborted();
+      await this.#drivers.keep(path, signal, driver);
+      return true;
+    } catch (error) {
+      driver?.connection.close();
+      if (signal.aborted) return true;
+      this.#drivers.setTrouble(path, `its registration failed: ${messageOf(error)}`, name);
+      if (name !== undefined) await notify(messageOf(error)).catch(() => {});
+      return !!hopeless;
+    }
+  }
+}
