@@ -3,7 +3,7 @@ import { availableParallelism } from "node:os";
 import { csi } from "../plugins/csi/csi.ts";
 import { CsiDrivers } from "../plugins/csi/drivers.ts";
 import { Registrations } from "../plugins/csi/registration.ts";
-import type { DriverEvents } from "../plugins/drivers.ts";
+import type { DriverEvents, DriverReport } from "../plugins/drivers.ts";
 import { emptyDir } from "../plugins/empty-dir.ts";
 import { hasCode } from "../plugins/errors.ts";
 import { FlexDrivers } from "../plugins/flexvolume/drivers.ts";
@@ -20,11 +20,14 @@ import { PluginRegistry } from "../plugins/registry.ts";
 import { Claims } from "./claims/claims.ts";
 import { ClaimRecords } from "./claims/records.ts";
 import { realClock, withinMs } from "./clock.ts";
+import type { Cluster } from "./cluster/cluster.ts";
 import type { Config } from "./config/settings.ts";
 import { Limiter } from "./limiter.ts";
 import { describeMachine, type Machine } from "./node-facts.ts";
 import { Admission } from "./pods/admission.ts";
 import type { Engine } from "./pods/context.ts";
+import { startHousekeeping } from "./pods/housekeeping.ts";
+import { problemKeeper } from "./pods/last-problems.ts";
 import type { PodManager } from "./pods/manager.ts";
 import { type Abilities, securityModules } from "./pods/needs.ts";
 import { changeMode, type FoundPod, findPods, type Mode } from "./pods/records.ts";
@@ -68,6 +71,10 @@ export interface NodeParts {
   objects: LiveObjects;
   /** Standalone only. */
   claims?: Claims;
+  /** Cluster mode only. */
+  cluster?: Cluster;
+  /** How many mounts were found at the start. */
+  reconstructed: { total: number; unidentified: number };
   drivers: CsiDrivers;
   flex: FlexDrivers;
   registry: PluginRegistry;
@@ -77,6 +84,7 @@ export interface NodeParts {
   /** What could not be seen. */
   notes: Problem[];
   abilities(runtime: RuntimeInfo | undefined): Abilities;
+  driverChanged(): void;
   onDriverChange(listener: () => void): void;
 }
 
@@ -102,21 +110,26 @@ export async function assemble(
   });
   const flex = new FlexDrivers(host, config.volumePluginDir, events, { readOnly });
   const records = new ClaimRecords(layout, readOnly ? undefined : host);
-  const claims = new Claims({
-    ...{ host, store, records, drivers, flex, deadlineMs, node: machine, rehearsal: readOnly },
-    isInUse: (volume) => volumes.isInUse(volume),
-    onOperation: reporter.operation,
-    onProblems: reporter.claim,
-  });
-  const objects = claims;
+  const cluster = config.kubeconfig
+    ? new (await import("./cluster/cluster.ts")).Cluster(config, host, machine, { readOnly })
+    : undefined;
+  const objects =
+    cluster?.objects ??
+    new Claims({
+      ...{ host, store, records, drivers, flex, deadlineMs, node: machine, rehearsal: readOnly },
+      isInUse: (volume) => volumes.isInUse(volume),
+      onOperation: reporter.operation,
+      onProblems: reporter.claim,
+    });
+  const claims = objects instanceof Claims ? objects : undefined;
   const registry = new PluginRegistry(
     [
       emptyDir(host, machine),
       hostPath(host),
       nfs(host),
       local(host),
-      ...projectedVolumes(host, machine),
-      csi({ host, drivers, objects, republishMs, nodeName: machine.name }),
+      ...projectedVolumes(host, machine, cluster?.tokens),
+      csi({ host, drivers, objects, republishMs, cluster, nodeName: machine.name }),
       ...(options.plugins?.(host) ?? []),
     ],
     [flexVolumes(host, flex, machine.name)],
@@ -137,6 +150,7 @@ export async function assemble(
   }
   const volumes: VolumeManager = new VolumeManager({
     ...{ actual, registry, host, objects, deadlineMs, node: machine, clock: realClock },
+    attacher: cluster && (config.controllerAttaches ? "controller" : "node"),
     ledger: readOnly ? NO_LEDGER : diskLedger(host, layout, boot),
   });
   volumes.onAttempt((attempt) => {
@@ -161,6 +175,7 @@ export async function assemble(
       store,
       objects,
       claims,
+      cluster,
       drivers,
       flex,
       registry,
@@ -169,19 +184,32 @@ export async function assemble(
       reporter,
       notes,
     },
+    reconstructed: {
+      total: actual.mounts().length,
+      unidentified: actual.mounts().filter((it) => it.unidentified).length,
+    },
     mode: config.kubeconfig ? "cluster" : "standalone",
     abilities: (runtime) => ({ ...fixed, runtime }),
+    driverChanged: events.onChange,
     onDriverChange: (listener) => topics.subscribe(DRIVERS, listener),
   };
 }
 
-async function createEngine({ config, host, abilities }: NodeParts): Promise<Engine | undefined> {
+async function createEngine({
+  config,
+  host,
+  machine,
+  found,
+  abilities,
+  driverChanged,
+}: NodeParts): Promise<Engine | undefined> {
   if (config.runtimeEndpoint === "none") return undefined;
-  const [{ CriClient }, { Runtime }, { Images }, { Cgroups }] = await Promise.all([
+  const [{ CriClient }, { Runtime }, { Images }, { Cgroups }, { Devices }] = await Promise.all([
     import("../cri/client.ts"),
     import("./pods/runtime.ts"),
     import("./pods/images.ts"),
     import("./pods/cgroups.ts"),
+    import("./pods/devices/allocations.ts"),
   ]);
   const client = new CriClient({
     endpoint: config.runtimeEndpoint,
@@ -194,6 +222,7 @@ async function createEngine({ config, host, abilities }: NodeParts): Promise<Eng
     runtime,
     images: new Images(client, config.rootDir, parallelPulls),
     cgroups: new Cgroups(config, host),
+    devices: new Devices(host, machine, (uid) => found.has(uid), driverChanged),
     starts: new Limiter(2 * availableParallelism(), START_LEASE_MS),
     abilities: () => abilities(runtime.info),
   };
@@ -220,10 +249,13 @@ async function configuredSources({
 }
 
 /** Finds the drivers, and follows them until `signal` aborts. Resolves when each has had its chance to answer. */
-export async function startDrivers({ config, host, drivers, flex }: NodeParts, signal: AbortSignal): Promise<void> {
+export async function startDrivers(
+  { config, host, drivers, flex, cluster }: NodeParts,
+  signal: AbortSignal,
+): Promise<void> {
   await Promise.all([
     flex.watch(signal),
-    new Registrations(drivers, async () => {}).watch(host.layout.pluginRegistry, signal),
+    new Registrations(drivers, async (driver) => cluster?.announce(driver)).watch(host.layout.pluginRegistry, signal),
     ...config.csiEndpoints.map((endpoint) => drivers.keep(endpoint.replace("unix://", ""), signal)),
   ]);
 }
@@ -246,7 +278,7 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
   const unlock = lockRoot(layout);
 
   const parts = await assemble(given, { ...options, readOnly: false });
-  const { config, mode, host, store, volumes, machine, found, claims, drivers, flex, reporter } = parts;
+  const { config, mode, host, store, volumes, machine, found, claims, cluster, drivers, flex, reporter } = parts;
   const stop = stopper();
   const monitor = new VolumeMonitor(host, volumes);
   const [{ PodManager }, engine, configured] = await Promise.all([
@@ -255,7 +287,8 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     configuredSources(parts),
     prepareRoot(host),
   ]);
-  const sources = options.sources ?? configured.sources;
+  const manifests = options.sources ?? configured.sources;
+  const sources = [...manifests, ...(cluster ? [cluster.source] : [])];
   for (const source of sources) store.expect(source.name);
   const foreign = [...found.values()].filter((pod) => pod.mode !== mode);
   await Promise.all([
@@ -268,34 +301,65 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     admission: engine && new Admission(machine, engine.abilities),
     onOperation: ({ name, uid }, op) =>
       reporter.operation({ op, pod: name, podUid: uid, ...(op === "removePodDir" && { path: layout.pod(uid) }) }),
-    context: { ...parts, monitor, engine, events: reporter.events, services: () => new Map() },
+    context: {
+      ...parts,
+      monitor,
+      engine,
+      events: reporter.events,
+      services: (pod) => cluster?.services(pod) ?? new Map(),
+    },
   });
   pods.onChange((worker) => {
     reporter.pod(worker, volumes);
     if (!pods.worker(worker.uid)) claims?.sweep();
   });
+  const driverReports = (): DriverReport[] =>
+    [drivers, flex, engine?.devices.plugins].flatMap((it) => it?.reports() ?? []);
   parts.onDriverChange(() => {
     const topology = Object.assign({}, ...[...drivers.nodes().values()].map((node) => node.topology));
-    if (Object.entries(topology).some(([key, value]) => machine.labels[key] !== value)) {
+    if (!cluster && Object.entries(topology).some(([key, value]) => machine.labels[key] !== value)) {
       Object.assign(machine.labels, topology);
       void rememberSettings(host, { ...config, nodeLabels: { ...config.nodeLabels, ...topology } });
     }
-    reporter.drivers([...drivers.reports(), ...flex.reports()]);
+    reporter.drivers(driverReports());
+    cluster?.keeper?.changed();
     volumes.driversChanged();
     claims?.retryNow();
     pods.readmit();
+    pods.retryAll();
   });
 
+  reporter.keepProblems = problemKeeper(host);
+  reporter.clusterEvents = cluster?.events;
+  cluster?.join({ ...parts, pods, runtime: engine?.runtime });
+  if (!cluster) engine?.runtime.setPodCidr(config.podCidr);
+
+  const startManifests = async (): Promise<unknown> => {
+    // A static pod that a kubelet has started is known only by its sandbox, and must not be started a second time.
+    const running =
+      cluster && found.size > 0 && manifests.length > 0 ? await engine?.runtime.staticSandboxes() : undefined;
+    for (const [uid, sandbox] of running ?? []) if (found.has(uid)) cluster?.staticPods.offer(uid, sandbox);
+    return Promise.all(
+      manifests.map((source) =>
+        source.start((update) => store.apply(source.name, cluster?.staticPods.translate(update) ?? update)),
+      ),
+    );
+  };
   const firstAnswers = [
-    ...sources.map((source) => source.start((update) => store.apply(source.name, update))),
+    startManifests(),
+    cluster?.source.start((update) => store.apply(cluster.source.name, update)),
     engine?.runtime.start((uid) => pods.noteSandbox(uid)),
     startDrivers(parts, stop.signal),
+    engine?.devices.plugins
+      .start()
+      .catch((error) => host.log.warn({ error: String(error) }, "device plugins cannot register")),
   ];
   await withinMs(FIRST_ANSWER_MS, Promise.all(firstAnswers));
   pods.start(found.values());
   claims?.start((uid) => !pods.worker(uid));
   volumes.start();
   monitor.start(config.volumeStatsMs);
+  startHousekeeping({ ...parts, monitor }, pods, engine, stop.signal);
 
   return {
     ...{ ...parts, pods, monitor, engine },
@@ -315,16 +379,21 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
         volumes: deviceReports(view),
         claims: claims?.reports() ?? [],
       };
-      const own = trouble ? [{ reason: "RuntimeUnavailable", message: trouble }] : [];
-      return nodeStatus({ node, ...reports, drivers: [...drivers.reports(), ...flex.reports()] }, store, own);
+      const own = [
+        trouble ? { reason: "RuntimeUnavailable", message: trouble } : [],
+        cluster?.api.trouble ?? [],
+      ].flat();
+      return nodeStatus({ node, ...reports, drivers: driverReports() }, store, own);
     },
     async stop() {
       await Promise.all(sources.map((source) => source.stop()));
       pods.stop();
       monitor.stop();
       engine?.runtime.stop();
+      engine?.devices.plugins.stop();
       await withinMs(2000, Promise.all([volumes.stop(), claims?.stop(), configured.flushed()]));
       stop.abort(new Error("the agent is stopping"));
+      cluster?.stop();
       host.close();
       unlock();
     },

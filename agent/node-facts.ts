@@ -8,6 +8,8 @@ import { namesIn } from "./records.ts";
 
 export interface Machine extends NodeFacts {
   capacity: Record<string, string>;
+  /** The labels that the node gives itself. In a cluster `labels` has those of others too. */
+  ownLabels: Record<string, string>;
 }
 
 /** Go's names for Node's. */
@@ -82,5 +84,12 @@ export function describeMachine(config: Config): Machine {
   });
   const labels = { "kubernetes.io/hostname": name, ...platform(""), ...platform("beta."), ...config.nodeLabels };
   const given = config.nodeIps.filter((ip) => ip !== "0.0.0.0" && ip !== "::");
-  return { name, labels, addresses: given.length > 0 ? given : [defaultAddress()], capacity, allocatable };
+  return {
+    name,
+    labels,
+    ownLabels: { ...labels },
+    addresses: given.length > 0 ? given : [defaultAddress()],
+    capacity,
+    allocatable,
+  };
 }

@@ -31,6 +31,10 @@ export class ProblemLog {
     this.#log = log;
   }
 
+  has(subject: string): boolean {
+    return this.#seen.has(subject);
+  }
+
   /** Gives all the problems that `subject` has now. Returns those that are new. */
   report(subject: string, problems: Problem[], level: "warn" | "info" = "warn"): Problem[] {
     const before = this.#seen.get(subject);

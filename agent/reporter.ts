@@ -18,13 +18,15 @@ export interface ReporterOptions {
 }
 
 /** Warnings that no problem repeats. */
-const PASSING_WARNINGS = /Hook$|^(Evicted|DeadlineExceeded|Device|FailedToRetrieve)/;
+const PASSING_WARNINGS = /Hook$|^(LimitNotEnforced|Evicted|DeadlineExceeded|Device|FailedToRetrieve)/;
 
 /** Tells what the agent does and what is wrong: in the log, and in a cluster as events too. */
 export class Reporter {
   /** Set in a cluster. */
   clusterEvents: Events | undefined;
+  keepProblems: ((uid: string, problems: Problem[]) => void) | undefined;
   readonly #options: ReporterOptions;
+  readonly #callListeners: ((call: DriverCall) => void)[] = [];
   readonly #store: ObjectStore;
   readonly #problems: ProblemLog;
 
@@ -49,7 +51,12 @@ export class Reporter {
   call = (call: DriverCall): void => {
     this.#options.log.debug({ ...call }, "driver call");
     this.#options.onCall?.(call);
+    for (const listener of this.#callListeners) listener(call);
   };
+
+  onCall(listener: (call: DriverCall) => void): void {
+    this.#callListeners.push(listener);
+  }
 
   claim = (name: string, problems: Problem[]): void => void this.#problems.report(`claim ${name}`, problems);
 
@@ -90,11 +97,14 @@ export class Reporter {
     const troubled =
       worker.refusal || worker.failure || worker.containers?.isTroubled || worker.ending?.phase === "Failed";
     // This runs at every change of every pod, and most have nothing wrong.
-    if (!troubled && !volumes.hasTrouble(uid)) return void this.#problems.report(uid, []);
+    if (!troubled && !volumes.hasTrouble(uid) && !this.#problems.has(uid)) return;
     const problems = troubled
       ? podReport(worker, { store, volumes }).problems
       : volumeProblems(volumes.report(uid)).map((it) => store.locate(uid, { ...it, pod: name }));
-    for (const problem of this.#problems.report(uid, problems)) if (pod) this.#asEvent(pod, problem);
+    const had = this.#problems.has(uid);
+    const fresh = this.#problems.report(uid, problems);
+    for (const problem of fresh) if (pod) this.#asEvent(pod, problem);
+    if (fresh.length > 0 || (had && problems.length === 0)) this.keepProblems?.(uid, problems);
   }
 
   /** Problems of containers are events already. Those of volumes get the kubelet's reasons. */

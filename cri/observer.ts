@@ -36,6 +36,19 @@ export function fingerprint(of: Listing | PodState): string {
   return [...sandboxes, ...containers].sort().join();
 }
 
+/** The static pods that a kubelet has started, by UID. Of several with one name, the newest comes last. */
+export function kubeletStaticPods(pods: Map<string, Listing>): Map<string, { name: string; namespace: string }> {
+  const sandboxes = [...pods.values()].flatMap(({ sandboxes: all, own }) => (own ? [] : all));
+  const statics = sandboxes.filter(({ annotations }) =>
+    /^(file|http)$/.test(annotations["kubernetes.io/config.source"] ?? ""),
+  );
+  return new Map(
+    statics
+      .sort((a, b) => Number(a.createdAt) - Number(b.createdAt))
+      .flatMap(({ metadata }) => (metadata ? [[metadata.uid, metadata]] : [])),
+  );
+}
+
 /** Reads pods' states from the runtime. An error is thrown, and never turned into an empty state. */
 export class Observer {
   readonly #client: CriClient;

@@ -117,7 +117,6 @@ export function containerSecurity(
     throw new Error("runAsNonRoot is set, but the container would run as root");
 
   const appArmor = appArmorOf(pod, container);
-  const masked = own.procMount !== "Unmasked";
   return {
     ...groups(pod, inputs.extraGroups),
     ...("uid" in user ? { runAsUser: { value: user.uid } } : { runAsUsername: user.name }),
@@ -133,7 +132,7 @@ export function containerSecurity(
       inputs.seccompRoot,
     ),
     apparmor: appArmor && profile(appArmor),
-    maskedPaths: masked ? [...MASKED_PATHS, ...inputs.extraMaskedPaths] : [],
-    readonlyPaths: masked ? READ_ONLY_PATHS : [],
+    maskedPaths: [...MASKED_PATHS, ...inputs.extraMaskedPaths],
+    readonlyPaths: READ_ONLY_PATHS,
   };
 }

@@ -114,6 +114,10 @@ export function local(host: Host): VolumePlugin<Local> {
           return { id: name, name, path, block: dirname(path) === maps, handle: {}, attach: false };
         }),
       ),
-    stats: async ({ path, block }) => (block ? {} : host.usage(path, "filesystem")),
+    async stats({ path, block, name }) {
+      // A directory that volumelet provisioned shares its disk with everything else.
+      const provisioned = (await host.kindOf(host.layout.own("volumes", name))) === "directory";
+      return block ? {} : host.usage(path, provisioned ? "directory" : "filesystem");
+    },
   };
 }

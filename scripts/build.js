@@ -25,6 +25,16 @@ writeFileSync(
   `export const SCHEMA: Record<string, Record<string, string>> = ${JSON.stringify(await objectSchema())};\n`,
 );
 
+/** The kubeconfig reader imports the whole generated API client, of which it uses two small classes. */
+const onlyWhatIsUsed = {
+  name: "only-what-is-used",
+  setup: (bundler) =>
+    bundler.onResolve({ filter: /^\..*\.js$/ }, ({ path, resolveDir }) => {
+      const file = join(resolveDir, path);
+      return file.includes("client-node/dist/gen/") ? { path: file, sideEffects: false } : undefined;
+    }),
+};
+
 rmSync("dist", { recursive: true, force: true });
 const { version } = JSON.parse(readFileSync("package.json", "utf8"));
 await build({
@@ -36,7 +46,8 @@ await build({
   platform: "node",
   target: "node20.19",
   // One file loads several times faster than a package's hundreds. koffi is native, so it stays outside.
-  external: ["koffi", "@kubernetes/client-node"],
+  external: ["koffi"],
+  plugins: [onlyWhatIsUsed],
   banner: {
     js: 'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);',
   },

@@ -147,7 +147,7 @@ function findVolume(claim: Claim, world: BinderWorld): ClaimStep {
     return {
       op: "problem",
       reason: "ClaimNotBound",
-      message: `it is not bound while ${world.unreadStorage} cannot be read, which may hold its volume or its class`,
+      message: `it is not bound while ${world.unreadStorage} cannot be read, which may tell of its volume or its class`,
     };
   }
   if (best && fits) return { op: "bind", volume: best.volume };

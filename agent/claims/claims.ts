@@ -219,7 +219,9 @@ export class Claims implements LiveObjects {
         return named.has(volume);
       },
       hasConsumer: this.#demand.hasConsumer(name),
-      unreadStorage: store.unreadStorage,
+      // Any free-looking volume may be the one in a damaged record.
+      unreadStorage:
+        store.unreadStorage ?? (store.list("PersistentVolume").length > 0 ? [...records.damaged][0] : undefined),
     };
   }
 

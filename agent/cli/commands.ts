@@ -3,6 +3,9 @@ import type { Command, Option } from "./command.ts";
 const ANY = Number.POSITIVE_INFINITY;
 const output: Option = { type: "string", alias: "o", describe: "text or json" };
 
+const namespace: Option = { type: "string", alias: "n", describe: "The pod's namespace" };
+const container: Option = { type: "string", alias: "c", describe: "The container, if not the pod's first" };
+
 /** Each command's code is loaded only when it runs. */
 export const COMMANDS: Record<string, Command> = {
   run: {
@@ -23,7 +26,8 @@ export const COMMANDS: Record<string, Command> = {
   },
   try: {
     usage: "PATH... [-- COMMAND]",
-    about: "Mount the manifests' volumes under a temporary root, show them, and tear them down",
+    about:
+      "Mount the manifests' volumes under a temporary root, show them, and tear them down. It runs containers only if given a runtime",
     options: { output },
     settings: ["csiEndpoints", "runtimeEndpoint", "volumePluginDir", "nodeName", "verbosity"],
     args: [1, ANY],
@@ -38,6 +42,44 @@ export const COMMANDS: Record<string, Command> = {
     args: [0, 0],
     load: () => import("./status.ts"),
   },
+  explain: {
+    usage: "POD",
+    about: "Show each volume's steps, what it waits for, and what to try",
+    options: { namespace, output },
+    settings: ["rootDir", "kubeconfig", "nodeName"],
+    args: [1, 1],
+    load: () => import("./explain.ts"),
+  },
+  logs: {
+    usage: "POD [CONTAINER]",
+    about: "Print a container's log",
+    options: {
+      namespace,
+      container,
+      follow: { type: "boolean", alias: "f", describe: "Go on printing until the container ends" },
+      previous: { type: "boolean", alias: "p", describe: "The log of its run before this one" },
+      tail: { type: "string", describe: "Only this many lines, from the end" },
+      since: { type: "string", describe: "Only what is newer than this, such as 5m" },
+      timestamps: { type: "boolean", describe: "Put the time before each line" },
+    },
+    settings: ["rootDir"],
+    args: [1, 2],
+    load: () => import("./logs.ts"),
+  },
+  exec: {
+    usage: "POD -- COMMAND",
+    about: "Run a command in a container",
+    options: {
+      namespace,
+      container,
+      stdin: { type: "boolean", alias: "i", describe: "Pass standard input on" },
+      tty: { type: "boolean", alias: "t", describe: "Give it a terminal" },
+    },
+    settings: ["rootDir"],
+    args: [1, 1],
+    rest: true,
+    load: () => import("./exec.ts"),
+  },
   prune: {
     usage: "",
     about: "Apply the reclaim policy to released claims. It lists them and asks first",
@@ -49,5 +91,37 @@ export const COMMANDS: Record<string, Command> = {
     settings: ["rootDir", "manifestPath", "manifestUrl", "csiEndpoints"],
     args: [0, 0],
     load: () => import("./prune.ts"),
+  },
+  doctor: {
+    usage: "",
+    about: "Check that this machine can be a node",
+    options: { output },
+    settings: ["rootDir", "runtimeEndpoint", "volumePluginDir", "csiEndpoints"],
+    args: [0, 0],
+    load: () => import("./doctor.ts"),
+  },
+  install: {
+    usage: "",
+    about: "Set the systemd service up, after an install with npm",
+    options: { "dry-run": { type: "boolean", describe: "Only say what would be done" } },
+    settings: [],
+    args: [0, 0],
+    load: () => import("./install.ts"),
+  },
+  completion: {
+    usage: "",
+    about: "Print the completion script for bash",
+    options: {},
+    settings: [],
+    args: [0, 0],
+    load: async () => ({ run: (await import("./reference.ts")).completion(COMMANDS) }),
+  },
+  manual: {
+    usage: "",
+    about: "Print the man page",
+    options: {},
+    settings: [],
+    args: [0, 0],
+    load: async () => ({ run: (await import("./reference.ts")).manual(COMMANDS) }),
   },
 };

@@ -6,6 +6,8 @@ import type { Run } from "./command.ts";
 import { aborted, interruption } from "./interrupt.ts";
 import { idleWarning } from "./settings.ts";
 
+const PROGRESS_MS = 3000;
+
 export const run: Run = async (invocation) => {
   const { config, options, json } = invocation;
   if (options["dry-run"]) return (await import("./plan.ts")).printPlan(invocation, config, []);
@@ -23,15 +25,23 @@ export const run: Run = async (invocation) => {
   const log = (await import("../logger.ts")).createLog(config);
   const warning = idleWarning(invocation);
   if (warning) log.warn({}, warning);
+  const service = new (await import("../systemd.ts")).ServiceManager();
   const agent = await startAgent(config, { log });
   let status = 0;
   if (config.runOnce) {
-    await (await import("../settle.ts")).settled(agent, signal);
+    const progress = setInterval(() => {
+      for (const { pod, waitingFor } of agent.status().pods)
+        if (waitingFor) log.info({ pod }, `waiting for ${waitingFor}`);
+    }, PROGRESS_MS);
+    await (await import("../settle.ts")).settled(agent, signal).finally(() => clearInterval(progress));
     status = (await import("./status.ts")).printStatus(agent.status(), json) || Number(signal.aborted);
   } else {
-    const close = await (await import("../server/local.ts")).serveLocally(agent);
+    const close = await (await import("../server/serve.ts")).serve(agent);
     log.info({ version: VERSION, mode: agent.mode, root: agent.config.rootDir, node: agent.machine.name }, "ready");
+    service.tell("READY=1");
+    void service.feedWatchdog(agent, signal);
     await aborted(signal);
+    service.tell("STOPPING=1");
     log.info({ signal: signal.reason }, "stopping; pods and mounts stay as they are");
     close();
   }

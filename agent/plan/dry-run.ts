@@ -29,6 +29,8 @@ export interface DryRunParts {
   volumes: VolumeManager;
   registry: PluginRegistry;
   found: Map<string, FoundPod>;
+  /** Finds more problems, once the pods are known and before any step is taken. */
+  audit?(): Problem[];
   /** Unset in a cluster. */
   claims?: { rehearse(): Promise<{ operations: PlannedOperation[]; problems: Problem[]; notes: Problem[] }> };
   /** Unset if no containers are run. */
@@ -101,6 +103,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
   ]);
   const pods = [...uids].map((uid) => rehearsed(uid, parts));
   const leaving = pods.filter((pod) => !pod.wanted);
+  const running = new Set(pods.flatMap((pod) => (pod.alive ? pod.uid : [])));
   const successors = new Set(pods.flatMap((pod) => (pod.wanted ? pod.name : [])));
   const rehearsal = new VolumeRehearsal(volumes, parts.registry);
   const claims = await parts.claims?.rehearse();
@@ -159,12 +162,17 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
     return true;
   };
 
+  let audited: Problem[] | undefined;
   for (let more = true; more; ) {
     more = pods.filter(admit).length > 0;
-    await volumes.adopted();
+    await volumes.resolved();
+    audited ??= parts.audit?.() ?? [];
     for (const pod of pods) while (!pod.refusal && advance(pod)) more = true;
     const steps = await rehearsal.run();
-    operations.push(...steps);
+    // A hostPath leaves no trace, so under a kubelet it counts as mounted for as long as its pod runs.
+    const traceless = ({ op, plugin, podUid = "" }: PlannedOperation): boolean =>
+      op === "mount" && plugin === "kubernetes.io/host-path" && !parts.found.get(podUid)?.mode && running.has(podUid);
+    operations.push(...steps.filter((step) => !traceless(step)));
     more ||= steps.length > 0;
   }
   await rehearsal.finish();
@@ -199,7 +207,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
     findings.map(({ podUid, ...problem }) => (podUid ? store.locate(podUid, problem) : problem));
   return {
     operations,
-    problems: [...store.problems(), ...(claims?.problems ?? []), ...located(problems)],
+    problems: [...store.problems(), ...(claims?.problems ?? []), ...(audited ?? []), ...located(problems)],
     notes: [...store.notes(), ...(claims?.notes ?? []), ...located([...rehearsal.notes, ...notes])],
   };
 }

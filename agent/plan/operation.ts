@@ -41,7 +41,7 @@ export function describeOperation(operation: Operation): PlannedOperation[] {
       pod: pod ?? podUid,
       podUid,
       path,
-      detail: summary,
+      detail: summary ?? path,
       ...(deletesData && { deletesData }),
     }));
   }

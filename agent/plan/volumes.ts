@@ -54,6 +54,9 @@ export class VolumeRehearsal {
     await this.#volumes.adopted();
     const { actual } = this.#volumes;
     const planned: PlannedOperation[] = [];
+    // All are looked at side by side, so that many dead mounts take no longer than one.
+    const steps = this.#names().flatMap((volume) => planVolume(volume, this.#world()));
+    await Promise.all(steps.map((step) => step.op !== "wait" && this.#isFeasible(step)));
     for (const volume of this.#names()) {
       for (let more = true; more; ) {
         more = false;

@@ -1,4 +1,5 @@
 import type { ContainerInputs } from "../../cri/configs.ts";
+import type { DriverReport } from "../../plugins/drivers.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { Pod } from "../../plugins/objects.ts";
 import type { Config } from "../config/settings.ts";
@@ -28,9 +29,10 @@ export interface Engine {
   /** Bounds the calls that start things, so that early pods finish early. */
   starts: Limiter;
   abilities(): Abilities;
-  devices?: {
+  devices: {
     grant(pod: Pod, container: string, signal: AbortSignal): Promise<DeviceGrant>;
-    release(uid: string): Promise<void>;
+    release(uid: string): void;
+    plugins: { start(): Promise<void>; stop(): void; reports(): DriverReport[] };
   };
 }
 

@@ -14,6 +14,7 @@ import type { Tell } from "./events.ts";
 
 /** A pull takes as long as it takes. This is only so that one that hangs is tried again some day. */
 const PULL_DEADLINE_MS = 6 * 60 * 60_000;
+const PROGRESS_MS = 30_000;
 const REFERENCE = /^([\w.[\]:-]+\/)?[a-z0-9][a-z0-9._/-]*(:\w[\w.-]{0,127})?(@\w+:[0-9a-f]{32,})?$/;
 
 export interface Image {
@@ -76,7 +77,16 @@ export class Images {
     const configs = request.configs();
     tell("Normal", "Pulling", `Pulling image "${image}"`);
     const began = Date.now();
-    const pulled = await this.#find(await this.#pulls.run(() => this.#pull(name, configs, request, signal), signal));
+    // CRI says nothing of a pull's progress, so only its time can be shown.
+    const progress = setInterval(
+      () =>
+        tell("Normal", "Pulling", `Still pulling image "${image}" after ${Math.round((Date.now() - began) / 1000)}s`),
+      PROGRESS_MS,
+    );
+    const ref = await this.#pulls
+      .run(() => this.#pull(name, configs, request, signal), signal)
+      .finally(() => clearInterval(progress));
+    const pulled = await this.#find(ref);
     if (!pulled) throw new VolumeError("ErrImagePull", `image "${image}" was removed right after it was pulled`);
     tell("Normal", "Pulled", `Successfully pulled image "${image}" in ${(Date.now() - began) / 1000}s`);
     return pulled;

@@ -92,6 +92,11 @@ export class PodManager {
     return this.#topics.until(ANY, condition, signal);
   }
 
+  /** Something that any pod may have been waiting for has come. */
+  retryAll(): void {
+    for (const worker of this.#workers.values()) worker.retryNow();
+  }
+
   /** The node has changed, so a pod that was refused may fit now. */
   readmit(): void {
     for (const worker of this.#refused)

@@ -121,6 +121,11 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
         `${at}.restartPolicy`,
         "is supported only as Always, on an init container",
       );
+      refuse(
+        container.securityContext?.procMount === "Unmasked",
+        `${at}.securityContext.procMount`,
+        `needs a user namespace, which ${never}`,
+      );
       refuse(container.lifecycle?.stopSignal, `${at}.lifecycle.stopSignal`, never);
       refuse(
         container.env?.some((it) => it.valueFrom?.fileKeyRef),

@@ -1,5 +1,5 @@
 import type { CriClient } from "../../cri/client.ts";
-import { fingerprint, type Listing, Observer } from "../../cri/observer.ts";
+import { fingerprint, kubeletStaticPods, type Listing, Observer } from "../../cri/observer.ts";
 import { NOTHING, type PodState } from "../../cri/state.ts";
 import { messageOf } from "../../plugins/errors.ts";
 import type { Log } from "../../plugins/log.ts";
@@ -65,6 +65,7 @@ export class Runtime {
   readonly #bell = new Bell();
   readonly #stop = stopper();
   #streaming = false;
+  #podCidr = "";
 
   constructor(client: CriClient, root: string, log: Log) {
     this.client = client;
@@ -82,6 +83,23 @@ export class Runtime {
         if (!this.#stop.signal.aborted) await this.#relist(onOwnPod);
       }
     })();
+  }
+
+  /** Tells the runtime the pods' network, now and whenever it comes back. */
+  setPodCidr(podCidr = this.#podCidr): void {
+    this.#podCidr = podCidr;
+    if (podCidr)
+      this.client.call("UpdateRuntimeConfig", { runtimeConfig: { networkConfig: { podCidr } } }).catch(() => {});
+  }
+
+  /** The sandboxes of a kubelet's static pods, by pod. It waits for the runtime to answer. */
+  async staticSandboxes(): Promise<Map<string, { name: string; namespace: string }>> {
+    while (!this.#stop.signal.aborted) {
+      const pods = await this.#observer.list().catch(() => undefined);
+      if (pods) return kubeletStaticPods(pods);
+      await pause(RELIST_MS, this.#stop.signal);
+    }
+    return new Map();
   }
 
   stop(): void {
@@ -142,6 +160,7 @@ export class Runtime {
     if (this.trouble !== undefined) {
       this.#log.info({}, "the container runtime answers");
       this.trouble = undefined;
+      this.setPodCidr();
       this.#topics.publish(...this.#topics.keys());
     }
     if (this.#mayStream) void this.#stream();

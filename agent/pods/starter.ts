@@ -170,8 +170,8 @@ export class Starter {
     const own = await asConfigError(() =>
       environmentOf(pod, container, { objects, node: machine, podAddresses: addresses, services: services(pod) }),
     );
-    const grant = await failingAs("UnexpectedAdmissionError", () => devices?.grant(pod, container.name, this.#signal));
-    for (const [name, value] of grant?.environment ?? []) {
+    const grant = await failingAs("UnexpectedAdmissionError", () => devices.grant(pod, container.name, this.#signal));
+    for (const [name, value] of grant.environment) {
       if ((own.get(name) ?? value) !== value)
         tell(
           "Warning",
@@ -179,7 +179,7 @@ export class Starter {
           `the pod's variable ${name} overrides the one from a device plugin`,
         );
     }
-    const environment = new Map([...(grant?.environment ?? []), ...own]);
+    const environment = new Map([...grant.environment, ...own]);
     const imageMounts = await this.#imageMounts(container, sandboxed, environment);
 
     const create = async (): Promise<Started | undefined> => {
@@ -196,15 +196,10 @@ export class Starter {
           "targetContainerName" in container ? latestRun(state, String(container.targetContainerName)) : undefined;
         return containerConfig(pod, container, {
           ...{ ...this.#security(), attempt, crashes, image, environment, targetId: target?.id },
-          mounts: [
-            ...(grant?.mounts ?? []),
-            ...volumeMounts(prepared, { recursiveReadOnly }),
-            ...imageMounts,
-            ...files,
-          ],
-          devices: [...(grant?.devices ?? []), ...blockDevices(container, mounted)],
-          cdiDevices: grant?.cdiDevices,
-          annotations: grant?.annotations,
+          mounts: [...grant.mounts, ...volumeMounts(prepared, { recursiveReadOnly }), ...imageMounts, ...files],
+          devices: [...grant.devices, ...blockDevices(container, mounted)],
+          cdiDevices: grant.cdiDevices,
+          annotations: grant.annotations,
           resources: containerResources(pod, container, { machine, cpuCfsQuota: config.cpuCfsQuota, ...cgroups }),
         });
       });

@@ -36,6 +36,8 @@ export class PodWorker {
   pod: Pod | undefined;
   /** A source names it. */
   listed = false;
+  /** When it last came to be wanted, or ceased to be. */
+  changedAt = Date.now();
   refusal: Refusal | undefined;
   step: PodStep = UNDECIDED;
   failure: { reason: string; message: string; count: number; retryAt: number } | undefined;
@@ -130,7 +132,7 @@ export class PodWorker {
     this.pod = pod ?? old;
     this.listed = pod !== undefined;
     this.refusal = refusal;
-    if (this.wanted !== wasWanted) [this.step, this.failure] = [UNDECIDED, undefined];
+    if (this.wanted !== wasWanted) [this.step, this.failure, this.changedAt] = [UNDECIDED, undefined, Date.now()];
     if (!this.wanted && (pod || (wasWanted && this.#neighbours.isAbsenceProven(this)))) this.#killedAt ??= Date.now();
 
     const images = (it: Pod | undefined): string =>
@@ -312,6 +314,13 @@ export class PodWorker {
   /** The record comes before the directory, which would otherwise pass for a kubelet's. */
   async #prepare(pod: Pod): Promise<void> {
     if (!this.#record) await this.#save({});
+    const unenforced = allContainers(pod).find(({ resources }) => resources?.limits?.["ephemeral-storage"]);
+    if (unenforced)
+      this.#context.events(pod, unenforced.name)(
+        "Warning",
+        "LimitNotEnforced",
+        "the ephemeral-storage limit counts at admission, but no pod is evicted for exceeding it",
+      );
     await makePodDirectory(this.#context.host, pod.metadata.uid);
     this.#prepared = true;
     this.#context.volumes.setPaused(this.uid, false);
@@ -336,7 +345,7 @@ export class PodWorker {
     const { host, volumes, config, engine } = this.#context;
     if (op === "releaseVolumes") {
       volumes.releasePod(this.uid);
-      await engine?.devices?.release(this.uid);
+      engine?.devices.release(this.uid);
     } else if (op === "removePodDir") {
       await removePodDirectory(host, this.uid);
       if (engine) await removePodLogs(host, config.podLogsDir, this.uid, this.identity);

@@ -15,7 +15,15 @@ export interface ExecutorParts {
   ledger: Ledger;
   host: Pick<
     Host,
-    "layout" | "log" | "isMountPoint" | "conditionOf" | "mountsWithin" | "unmountAll" | "discard" | "unmount"
+    | "layout"
+    | "log"
+    | "isMountPoint"
+    | "abandon"
+    | "conditionOf"
+    | "mountsWithin"
+    | "unmountAll"
+    | "discard"
+    | "unmount"
   >;
   handshake?: Handshake;
 }
@@ -156,6 +164,7 @@ export class Executor {
   async #unmount(mount: ActualMount, signal: AbortSignal): Promise<void> {
     const { actual, host } = this.#parts;
     const ref = mountRef(mount, actual, host.layout);
+    host.abandon(mount.path);
     // These binds hold the volume's filesystem busy, and a tree is never deleted while they show its files.
     await host.discard(host.layout.subPaths(mount.podUid, mount.name));
     if (!mount.unidentified) return this.#plugin(mount.plugin).unmount(ref, signal);

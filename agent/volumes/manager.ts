@@ -3,7 +3,7 @@ import type { NodeFacts, PersistentVolume, Pod } from "../../plugins/objects.ts"
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { Clock } from "../clock.ts";
 import { Topics } from "../signals.ts";
-import { Dependencies, type LiveObjects } from "../sources/objects.ts";
+import { Dependencies, type LiveObjects, PENDING } from "../sources/objects.ts";
 import type { ActualMount, ActualState } from "./actual-state.ts";
 import { adopt } from "./adoption.ts";
 import { type DesiredMount, DesiredState, mountKey } from "./desired-state.ts";
@@ -45,6 +45,7 @@ export class VolumeManager {
   /** How many containers of each pod are being started on a subPath. */
   readonly #still = new Map<string, number>();
   readonly #attemptListeners: ((attempt: Attempt) => void)[] = [];
+  readonly #unidentified: ActualMount[];
   readonly #paused = new Set<string>();
   #synced = false;
 
@@ -52,6 +53,7 @@ export class VolumeManager {
     const { actual, attacher, clock, deadlineMs } = parts;
     this.#parts = parts;
     this.actual = actual;
+    this.#unidentified = actual.mounts().filter((mount) => mount.unidentified);
     this.#handshake = attacher && {
       reported: this.#reported,
       attached: attacher === "controller" ? this.#attached : undefined,
@@ -122,7 +124,12 @@ export class VolumeManager {
   markSynced(): void {
     if (this.#synced) return;
     this.#synced = true;
-    this.changed(this.actual.volumeNames());
+    this.changed(this.actual.volumeNames(), [IN_USE]);
+  }
+
+  /** Whether `volumesInUse` is sure to be whole. It is not before the sync, nor while a mount is unidentified. */
+  get knowsAllVolumes(): boolean {
+    return this.#synced && this.#unidentified.every((mount) => !this.actual.mount(mount)?.unidentified);
   }
 
   get synced(): boolean {
@@ -260,7 +267,7 @@ export class VolumeManager {
     const fresh = volumes.filter((volume) => !this.#reported.has(volume));
     this.#reported.clear();
     for (const volume of volumes) if (this.#inUse.has(volume)) this.#reported.add(volume);
-    this.changed(fresh);
+    if (fresh.length > 0) this.changed(fresh);
   }
 
   /** The node's `volumesAttached`: device paths by volume. */
@@ -289,9 +296,19 @@ export class VolumeManager {
     await Promise.all(this.#adopting.values());
   }
 
+  /** For a look without an agent: resolves when every object that the pods use has been read, or has failed to be. */
+  async resolved(): Promise<void> {
+    const waits = (uid: string): boolean =>
+      !!this.desired
+        .pod(uid)
+        ?.problems.some(({ reason, message }) => reason === PENDING && message.includes("API server"));
+    await this.until(() => ![...this.#pods.keys()].some(waits));
+    await this.adopted();
+  }
+
   /** Tells the reconciler and all who wait that the state of these volumes has changed. */
   changed(volumes: string[], pods: string[] = []): void {
-    const topics = new Set([ANY, ...pods]);
+    const topics = new Set([ANY, ...pods, ...(this.#unidentified.length > 0 ? [IN_USE] : [])]);
     for (const volume of new Set(volumes)) {
       const wanted = this.desired.mountsOf(volume);
       for (const { podUid } of [...wanted, ...this.actual.mountsOf(volume)]) topics.add(podUid);

@@ -52,6 +52,7 @@ export class Reconciler {
   readonly #running = new Set<Promise<void>>();
   readonly #runningByPod = new Map<string, number>();
   readonly #stop = stopper();
+  #onTurn: (() => void) | undefined;
   #started = false;
 
   constructor(parts: ReconcilerParts) {
@@ -83,6 +84,14 @@ export class Reconciler {
     this.wake([volume]);
   }
 
+  /** Resolves after the reconciler's next turn. It never does if the reconciler has stopped. */
+  turn(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#onTurn = resolve;
+      this.wake([]);
+    });
+  }
+
   attemptsOf(volume: string): Attempt[] {
     return [...(this.#attempts.get(volume)?.values() ?? [])];
   }
@@ -112,6 +121,7 @@ export class Reconciler {
     const volumes = [...this.#dirty];
     this.#dirty.clear();
     for (const volume of volumes) this.#reconcile(volume);
+    this.#onTurn?.();
   }
 
   #reconcile(volume: string): void {

@@ -88,6 +88,11 @@ export class Host {
     return (await this.#on([path], "isStale", path)) ? "stale" : "sound";
   }
 
+  /** Gives up the questions to a mount that are still unanswered. They hold it open, which would make its unmount fail. */
+  abandon(path: string): void {
+    this.#processes.giveUp((input) => input === path);
+  }
+
   /** The mounts at or under `path`, from the mount table. */
   mountsWithin(path: string): Promise<TaskResult<"mountsWithin">> {
     return this.#threads.run("mountsWithin", { path, root: this.layout.root });

@@ -116,3 +116,21 @@ export function onProcessExit(pid: number, listener: () => void): () => void {
   handle.unref();
   return stop;
 }
+
+const AF_UNIX = 1;
+const SOCK_DGRAM = 2;
+const MSG_DONTWAIT = 0x40;
+const socket = bind<[number, number, number]>("socket", "int socket(int, int, int)");
+const sendto = bind<[number, Buffer, number, number, Buffer, number]>(
+  "send to",
+  "long sendto(int, const void *, size_t, int, const void *, unsigned int)",
+);
+
+/** Sends one datagram to a Unix socket, which Node cannot. A leading `@` means the abstract namespace. */
+export function sendDatagram(path: string, text: string): void {
+  const address = Buffer.concat([Buffer.from(Uint16Array.of(AF_UNIX).buffer), Buffer.from(path.replace(/^@/, "\0"))]);
+  const message = Buffer.from(text);
+  closing(socket(path, AF_UNIX, SOCK_DGRAM | O_CLOEXEC, 0), (fd) =>
+    sendto(path, fd, message, message.length, MSG_DONTWAIT, address, address.length),
+  );
+}

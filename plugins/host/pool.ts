@@ -96,6 +96,16 @@ export class Pool {
     });
   }
 
+  /** Fails the tasks whose input matches, and ends the helpers that are at them. */
+  giveUp(matches: (input: unknown) => boolean): void {
+    const error = new VolumeError("Abandoned", "the mount is being released");
+    for (const job of this.#queue.splice(0)) {
+      if (matches(job.input)) job.reject(error);
+      else this.#queue.push(job);
+    }
+    for (const helper of this.#helpers) if (helper.job && matches(helper.job.input)) this.#retire(helper, error);
+  }
+
   close(): void {
     this.#closed = true;
     clearTimeout(this.#growth);

@@ -12,7 +12,7 @@ async function withNodes({ task }, use) {
   });
   for (const node of nodes) {
     if (task.result?.state === "fail")
-      console.log(node.log.slice(-6000), JSON.stringify((await node.status().catch(() => ({}))).problems));
+      console.log(node.log.slice(-2500), JSON.stringify((await node.status().catch(() => ({}))).problems));
     await node.stop("SIGKILL");
   }
   for (const runtime of new Set(nodes.flatMap((node) => node.runtime ?? []))) await runtime.removeAll().catch(() => {});

@@ -32,7 +32,13 @@ function setUp({ attacher, volume = {}, metadata } = {}) {
     ),
   };
   const nothing = async () => {};
-  const host = { layout: new Layout("/root"), log: silentLog, isMountPoint: async () => false, discard: nothing };
+  const host = {
+    layout: new Layout("/root"),
+    log: silentLog,
+    isMountPoint: async () => false,
+    discard: nothing,
+    abandon() {},
+  };
   const node = { name: "node", labels: {}, addresses: [], allocatable: {} };
   const ledger = { saveMount: nothing, saveDevice: nothing };
   const manager = new VolumeManager({

@@ -4,14 +4,15 @@ import { messageOf } from "../../plugins/errors.ts";
 import type { Agent } from "../agent.ts";
 import { serveControl } from "./control.ts";
 import { type Handler, HttpError, listen, routes, serving } from "./http.ts";
+import { watchMetrics } from "./metrics.ts";
 
 /** `status` shows figures of this age, and waits this long for newer ones. A dead mount must not hold it up. */
 const USAGE = { maxAgeMs: 2000, waitMs: 700 };
 
-/** Serves the control socket, and `/healthz` on its own port. Resolves with a function that closes both. */
-export async function serveLocally(agent: Agent): Promise<() => void> {
+/** Serves the control socket, `/healthz` and `/metrics` on loopback, and in a cluster HTTPS. Returns how to close them. */
+export async function serve(agent: Agent): Promise<() => void> {
   const { config, host, volumes, monitor } = agent;
-  const open: Record<string, Handler> = { "/healthz": () => "ok" };
+  const open: Record<string, Handler> = { "/healthz": () => "ok", "/metrics": watchMetrics(agent) };
   const control = routes({
     ...open,
     "/released": () => agent.claims?.released() ?? [],
@@ -24,10 +25,12 @@ export async function serveLocally(agent: Agent): Promise<() => void> {
       return agent.status();
     },
   });
-  // Neither is worth leaving pods without an agent for: the disk may be full, or the port taken.
+  // Neither of the local ones is worth leaving pods without an agent for: the disk may be full, or the port taken.
   const orWarn = (what: string, serve: Promise<() => void>): Promise<(() => void) | undefined> =>
     serve.catch((error) => void host.log.warn({ error: messageOf(error) }, `${what} is not served`));
+  const { cluster } = agent;
   const closers = await Promise.all([
+    cluster && config.enableServer ? (await import("./https.ts")).serveHttps(agent, cluster.api, open) : undefined,
     orWarn("the control socket", serveControl(host.layout, control)),
     config.healthzPort > 0
       ? orWarn(

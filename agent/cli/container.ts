@@ -1,0 +1,33 @@
+import { CriClient } from "../../cri/client.ts";
+import { Observer } from "../../cri/observer.ts";
+import { NOTHING, type PodState } from "../../cri/state.ts";
+import { didYouMean } from "../../plugins/suggest.ts";
+import type { Invocation } from "./command.ts";
+import { podsNamed } from "./find-pod.ts";
+import { layoutOf, withAgentsSettings } from "./settings.ts";
+import { fetchStatus } from "./status.ts";
+
+export interface Target {
+  client: CriClient;
+  name: string;
+  /** It is waiting to be restarted. */
+  waiting: boolean;
+  look(): Promise<PodState>;
+}
+
+/** The container that `logs` or `exec` is about: the one that is named, or else the pod's first. It needs no agent. */
+export async function findContainer(invocation: Invocation): Promise<Target> {
+  const config = withAgentsSettings(invocation);
+  const [pod] = podsNamed((await fetchStatus(invocation)).pods, invocation);
+  if (config.runtimeEndpoint === "none") throw new Error("this node runs no containers: its runtime endpoint is none");
+  const names = pod.containers.map(({ name }) => name);
+  const name = String(
+    invocation.options.container ?? invocation.args[1] ?? pod.containers.find(({ init }) => !init)?.name ?? "",
+  );
+  if (names.length > 0 && !names.includes(name))
+    throw new Error(`pod ${pod.pod} has no container "${name}".${didYouMean(name, names)}`);
+  const client = new CriClient({ endpoint: config.runtimeEndpoint, timeoutMs: config.runtimeTimeoutMs });
+  const observer = new Observer(client, layoutOf(config).root);
+  const waiting = pod.containers.some((it) => it.name === name && it.state !== "running" && it.exitCode === undefined);
+  return { client, name, waiting, look: () => observer.observe(pod.uid, NOTHING) };
+}

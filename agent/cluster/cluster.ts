@@ -1,0 +1,189 @@
+/** The edges at which a node of a cluster differs from a standalone one. */
+import type { V1VolumeAttachment } from "@kubernetes/client-node";
+import type { CsiDriver } from "../../plugins/csi/driver.ts";
+import type { CsiDrivers } from "../../plugins/csi/drivers.ts";
+import { refusal } from "../../plugins/errors.ts";
+import type { Host } from "../../plugins/host/host.ts";
+import type { Pod, Tokens } from "../../plugins/objects.ts";
+import type { Attachment } from "../../plugins/plugin.ts";
+import { bytesAsQuantity } from "../../plugins/quantity.ts";
+import type { Config } from "../config/settings.ts";
+import type { Machine } from "../node-facts.ts";
+import type { Events } from "../pods/events.ts";
+import { isFromCluster, type PodManager } from "../pods/manager.ts";
+import type { Runtime } from "../pods/runtime.ts";
+import { stopper } from "../signals.ts";
+import { ApiSource, listPods } from "../sources/api/pods.ts";
+import { pending } from "../sources/objects.ts";
+import type { Update } from "../sources/source.ts";
+import type { ObjectStore } from "../sources/store.ts";
+import type { DesiredMount } from "../volumes/desired-state.ts";
+import type { VolumeManager } from "../volumes/manager.ts";
+import { Api, unlessStatus } from "./api.ts";
+import { Credentials } from "./credentials.ts";
+import { CsiNode } from "./csi-node.ts";
+import { clusterEvents } from "./events.ts";
+import { Job } from "./job.ts";
+import { attachedVolumes, type Node, NodeKeeper } from "./node.ts";
+import { ClusterObjects, objectPath } from "./objects.ts";
+import { PodStatuses } from "./pod-status.ts";
+import { serviceVariables } from "./services.ts";
+import { mirrorOf, StaticPods, syncMirrors } from "./static-pods.ts";
+import { clusterTokens } from "./tokens.ts";
+
+export interface Member {
+  store: ObjectStore;
+  volumes: VolumeManager;
+  pods: PodManager;
+  drivers: CsiDrivers;
+  runtime?: Runtime;
+  onDriverChange(listener: () => void): void;
+}
+
+export class Cluster {
+  readonly api: Api;
+  readonly objects: ClusterObjects;
+  readonly source: ApiSource;
+  readonly staticPods: StaticPods;
+  readonly tokens: Tokens;
+  readonly events: Events;
+  keeper: NodeKeeper | undefined;
+  services = (_pod: Pod): Map<string, string> => {
+    throw pending("the cluster's services to be read");
+  };
+  /** Lists a driver in the CSINode, which comes before it is told that it is registered. */
+  announce = async (_driver: CsiDriver): Promise<void> => {};
+  readonly #config: Config;
+  readonly #machine: Machine;
+  readonly #credentials: Credentials;
+  readonly #stop = stopper();
+
+  /** This asks the server nothing yet. */
+  constructor(config: Config, host: Host, machine: Machine, { readOnly }: { readOnly: boolean }) {
+    this.#config = config;
+    this.#machine = machine;
+    this.#credentials = new Credentials(config, host, machine.name);
+    this.api = new Api(this.#credentials.access, host.log, this.#stop.signal);
+    this.objects = new ClusterObjects(this.api);
+    this.source = new ApiSource(this.api, machine.name);
+    this.staticPods = new StaticPods(machine.name, host.layout, readOnly ? undefined : host);
+    this.tokens = clusterTokens(this.api);
+    this.events = clusterEvents(this.api, machine.name, (pod) =>
+      isFromCluster(pod) ? pod : (mirrorOf(pod, this.source) ?? pod),
+    );
+  }
+
+  stop(): void {
+    this.#stop.abort(new Error("the agent is stopping"));
+  }
+
+  attachment = async (name: string, signal: AbortSignal): Promise<Attachment> => {
+    const { metadata, status } = await this.api.get<V1VolumeAttachment>(
+      `/apis/storage.k8s.io/v1/volumeattachments/${name}`,
+      signal,
+    );
+    if (status?.attached && !metadata?.deletionTimestamp) return status.attachmentMetadata ?? {};
+    const why = metadata?.deletionTimestamp
+      ? "is being deleted"
+      : status?.attachError
+        ? `says: ${status.attachError.message}`
+        : "does not say that it is attached";
+    throw refusal("NotAttached", `the VolumeAttachment ${name} ${why}`);
+  };
+
+  /** For a look without an agent: the node's pods, with what the Node says passed on. Only reads. */
+  async look(volumes: VolumeManager): Promise<Update> {
+    const { name } = this.#machine;
+    const [pods, node] = await Promise.all([
+      listPods(this.api, name),
+      this.api.get<Node>(`/api/v1/nodes/${name}`).catch(unlessStatus(404)),
+    ]);
+    // With a wrong name, every pod on the disk would look like an orphan.
+    if (!node)
+      throw new Error(`the cluster has no node "${name}". If this node goes by another name, give --hostname-override`);
+    this.objects.start();
+    this.#machine.labels = node.metadata.labels ?? {};
+    Object.assign(this.#machine.allocatable, node.status?.allocatable);
+    volumes.setAttachedByController(attachedVolumes(node));
+    this.reportedInUse = node.status?.volumesInUse ?? [];
+    return pods;
+  }
+
+  /** What the Node listed at the last `look`. */
+  reportedInUse: string[] = [];
+
+  /** Registers the node, and keeps the cluster told until `stop`. */
+  join({ store, volumes, pods, drivers, runtime, onDriverChange }: Member): void {
+    const { api, source } = this;
+    const onRegistered = (): void => {
+      for (const job of [mirrors, csiDrivers]) job.ask();
+    };
+    const keeper = new NodeKeeper({
+      api,
+      config: this.#config,
+      machine: this.#machine,
+      volumes,
+      runtime,
+      onRegistered,
+    });
+    const statuses = new PodStatuses(api, (pod) => mirrorOf(pod, source));
+    const mirrors = new Job(api, "keeping the mirror pods", () => syncMirrors(api, keeper, source, store));
+    const csiNode = new CsiNode(api, keeper);
+    const seen = new Set<string>();
+    const csiDrivers = new Job(api, "listing the node's CSI drivers", async () => {
+      for (const name of drivers.nodes().keys()) seen.add(name);
+      // A driver that is only restarting stays listed.
+      if (keeper.node)
+        await csiNode.publish(
+          drivers.nodes(),
+          (name) => seen.has(name) && !drivers.reports().some((it) => it.name === name),
+        );
+    });
+    this.keeper = keeper;
+    // While the server is away a driver registers all the same, and is listed later: its pods must be able to go on.
+    this.announce = async ({ name, node }) => {
+      if (node && keeper.node && !api.trouble)
+        await csiNode.publish(new Map([[name, node]]), () => false).catch(unlessStatus(0));
+    };
+    this.services = serviceVariables(api, () => pods.retryAll());
+
+    onDriverChange(csiDrivers.ask);
+    pods.onChange((worker) => statuses.changed(worker));
+    source.onMirrors = () => {
+      mirrors.ask();
+      for (const worker of pods.workers) if (!isFromCluster(worker.pod)) statuses.changed(worker);
+    };
+    let coverage = store.coverage;
+    store.onChange(({ entries }) => {
+      if (coverage !== store.coverage || entries.some(({ origin }) => origin.file)) mirrors.ask();
+      coverage = store.coverage;
+    });
+    volumes.onAttempt(({ operation, failure }) => {
+      if (operation.op === "expand" && !failure) this.#reportGrowth(operation.wanted);
+    });
+    void this.#credentials.keep(api);
+    this.objects.start();
+    keeper.start();
+  }
+
+  #reportGrowth({ claim, growth, pod, name }: DesiredMount): void {
+    if (!claim || !growth) return;
+    const done = ["FileSystemResizePending", "Resizing", "NodeResizeError"].map((type) => ({ type, $patch: "delete" }));
+    const status = {
+      capacity: { storage: bytesAsQuantity(growth.to) },
+      allocatedResourceStatuses: { storage: null },
+      ...(claim.status?.conditions && { conditions: done }),
+    };
+    void this.api.insist(`reporting the size of claim ${claim.metadata.name}`, async () => {
+      await this.api
+        .patch(`${objectPath("PersistentVolumeClaim", claim.metadata)}/status`, { status }, "strategic-merge")
+        .catch(unlessStatus(404));
+      this.objects.refresh({ kind: "PersistentVolumeClaim", ...claim.metadata });
+      this.events(pod)(
+        "Normal",
+        "FileSystemResizeSuccessful",
+        `MountVolume.NodeExpandVolume succeeded for volume "${name}"`,
+      );
+    });
+  }
+}

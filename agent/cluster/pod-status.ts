@@ -1,0 +1,96 @@
+import type { V1PodStatus } from "@kubernetes/client-node";
+import type { Pod } from "../../plugins/objects.ts";
+import { isFromCluster } from "../pods/manager.ts";
+import type { PodWorker } from "../pods/worker.ts";
+import { type Api, hasStatus } from "./api.ts";
+import { Job } from "./job.ts";
+import { objectPath } from "./objects.ts";
+
+/** A pod that is still starting is reported only after this long. Most are running by then, which saves a write. */
+const STARTING_DELAY_MS = 500;
+
+interface Tracked {
+  job: Job;
+  /** What was last sent, and for which object. */
+  picture?: string;
+  timer?: NodeJS.Timeout;
+  deleted?: boolean;
+}
+
+const withoutTimes = (key: string, value: unknown): unknown => (key === "lastTransitionTime" ? undefined : value);
+const readinessOf = (status: V1PodStatus | undefined): string | undefined =>
+  status?.conditions?.find(({ type }) => type === "Ready")?.status;
+
+export function statusOf({ refusal, status }: PodWorker): V1PodStatus | undefined {
+  return refusal
+    ? { phase: "Failed", reason: refusal.reason, message: `Pod was rejected: ${refusal.message}` }
+    : status;
+}
+
+/** A strategic merge patch leaves others' conditions alone. What it does not name it keeps, so gaps become nulls. */
+function asPatch(status: V1PodStatus): object {
+  const replaced = (list: object[] | undefined): object[] | undefined => list && [...list, { $patch: "replace" }];
+  return {
+    ...status,
+    conditions: status.conditions?.map((it) => ({ ...it, reason: it.reason ?? null, message: it.message ?? null })),
+    hostIPs: replaced(status.hostIPs),
+    podIPs: replaced(status.podIPs),
+  };
+}
+
+/** Tells the API server how each pod is doing, and deletes one that is terminating once nothing of it is left. */
+export class PodStatuses {
+  readonly #api: Api;
+  readonly #mirrorOf: (pod: Pod) => Pod | undefined;
+  readonly #tracked = new WeakMap<PodWorker, Tracked>();
+
+  constructor(api: Api, mirrorOf: (pod: Pod) => Pod | undefined) {
+    this.#api = api;
+    this.#mirrorOf = mirrorOf;
+  }
+
+  changed(worker: PodWorker): void {
+    if (!worker.listed) return;
+    const tracked: Tracked = this.#tracked.get(worker) ?? {
+      job: new Job(this.#api, `reporting pod ${worker.name}`, () => this.#report(worker, tracked)),
+    };
+    this.#tracked.set(worker, tracked);
+    const starting = worker.wanted && !worker.refusal && !worker.ending && worker.step.op !== "rest";
+    const stopping = !worker.wanted && worker.step.op !== "forget";
+    if (!starting && !stopping) tracked.job.ask();
+    else {
+      tracked.timer ??= setTimeout(() => {
+        tracked.timer = undefined;
+        tracked.job.ask();
+      }, STARTING_DELAY_MS).unref();
+    }
+  }
+
+  async #report(worker: PodWorker, tracked: Tracked): Promise<void> {
+    const { pod, step } = worker;
+    const target = pod && (isFromCluster(pod) ? pod : this.#mirrorOf(pod));
+    if (!worker.listed || !target || tracked.deleted) return;
+    const { uid } = target.metadata;
+    const path = objectPath("Pod", target.metadata);
+    const status = statusOf(worker);
+    const picture = uid + JSON.stringify(status, withoutTimes);
+    // The node controller takes readiness away from the pods of a node that it has not heard from.
+    const overwritten =
+      readinessOf(status) === "True" && readinessOf(target.status) === "False" && picture === tracked.picture;
+    // A pod that has ended keeps the status that it ended with, although the runtime forgets its containers.
+    const final = /^(Succeeded|Failed)$/.test(target.status?.phase ?? "") && isFromCluster(pod);
+    try {
+      if (status && !final && (picture !== tracked.picture || overwritten)) {
+        await this.#api.patch(`${path}/status`, { metadata: { uid }, status: asPatch(status) }, "strategic-merge");
+        tracked.picture = picture;
+      }
+      if (pod.metadata.deletionTimestamp && step.op === "forget") {
+        await this.#api.delete(path, uid);
+        tracked.deleted = true;
+      }
+    } catch (error) {
+      // It has gone, or another pod has its name.
+      if (!hasStatus(error, 404) && !(hasStatus(error, 409, 422) && /uid/i.test(String(error)))) throw error;
+    }
+  }
+}

@@ -1,0 +1,54 @@
+import { refusal } from "../../plugins/errors.ts";
+import type { Token, Tokens } from "../../plugins/objects.ts";
+import { renewalTime } from "../../plugins/projected/token-file.ts";
+import { pause, pauseAfter } from "../clock.ts";
+import { API_BACKOFF, type Api, hasStatus } from "./api.ts";
+
+/** The node authorizer may not know of a new pod yet. */
+const LAG_TRIES = 6;
+
+/** Service account tokens that are bound to their pod. One is kept until it is due, for drivers that republish often. */
+export function clusterTokens(api: Api): Tokens {
+  const kept = new Map<string, Token>();
+  return async ({ pod: { metadata, spec }, audience, expirationSeconds = 3600 }, signal) => {
+    const { name, namespace, uid, resourceVersion } = metadata;
+    if (!resourceVersion) throw refusal("TokenNeedsCluster", "a static pod cannot have a service account token");
+    const key = [uid, audience, expirationSeconds].join(" ");
+    const old = kept.get(key);
+    if (old && old.renewAt > Date.now()) return old;
+
+    const path = `/api/v1/namespaces/${namespace}/serviceaccounts/${spec.serviceAccountName ?? "default"}/token`;
+    const request = {
+      spec: {
+        audiences: audience ? [audience] : [],
+        expirationSeconds,
+        boundObjectRef: { apiVersion: "v1", kind: "Pod", name, uid },
+      },
+    };
+    for (let tries = 1; ; tries++) {
+      try {
+        const { status } = await api.post<{ status: { token: string; expirationTimestamp: string } }>(
+          path,
+          request,
+          signal,
+        );
+        const expiresAt = Date.parse(status.expirationTimestamp);
+        const token = {
+          token: status.token,
+          expiresAt,
+          renewAt: renewalTime(Date.now(), Math.max((expiresAt - Date.now()) / 1000, 1)),
+        };
+        for (const [other, { renewAt }] of kept) {
+          if (renewAt > Date.now()) break;
+          kept.delete(other);
+        }
+        kept.delete(key);
+        kept.set(key, token);
+        return token;
+      } catch (error) {
+        if (!hasStatus(error, 403) || tries === LAG_TRIES) throw error;
+        await pause(pauseAfter(tries, API_BACKOFF), signal);
+      }
+    }
+  };
+}

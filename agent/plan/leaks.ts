@@ -1,0 +1,61 @@
+import { dirname, relative } from "node:path";
+import type { MountTable } from "../../plugins/host/mount-table.ts";
+import { isWithin, type Layout } from "../../plugins/layout.ts";
+import { fullName } from "../../plugins/objects.ts";
+import type { Problem } from "../problem.ts";
+import type { ObjectStore } from "../sources/store.ts";
+import type { VolumeManager } from "../volumes/manager.ts";
+
+/**
+ * The mounts under a root directory that none of its pods accounts for. It is for a look beside a live kubelet,
+ * which would have removed them if it knew of them. Every pod that is to run must have been set.
+ */
+export function leakedMounts(
+  table: MountTable,
+  layout: Layout,
+  { desired, actual }: VolumeManager,
+  store: ObjectStore,
+): Problem[] {
+  const expected = new Set<string>();
+  for (const wanted of desired.volumeNames().flatMap((volume) => desired.mountsOf(volume))) {
+    const device = wanted.description.shared?.path;
+    // A raw block volume has more binds around its device's path.
+    const blockMaps = wanted.block && device ? `${dirname(dirname(device))}/${wanted.name}` : undefined;
+    for (const path of [
+      wanted.directory,
+      wanted.path,
+      device,
+      blockMaps,
+      layout.subPaths(wanted.podUid, wanted.name),
+    ]) {
+      if (path && !(path === wanted.path && wanted.description.hostOwned)) expected.add(path);
+    }
+  }
+  for (const device of actual.devices())
+    if (device.path && desired.mountsOf(device.volume).length > 0) expected.add(device.path);
+  const isExpected = (path: string): boolean =>
+    expected.has(path) || (path !== layout.root && isExpected(dirname(path)));
+
+  const candidates = table
+    .within(layout.root)
+    .filter(({ at }) => at.startsWith(`${layout.pods}/`) || at.startsWith(`${layout.plugins}/kubernetes.io`));
+  return candidates.flatMap(({ at, type, source }) => {
+    const [uid = ""] = isWithin(at, layout.pods) ? relative(layout.pods, at).split("/") : [];
+    const pod = store.pod(uid);
+    // A volume that cannot be resolved may be this one, and has a problem of its own.
+    if (isExpected(at) || desired.pod(uid)?.problems.length) return [];
+    const stuck = pod?.metadata.deletionTimestamp ? "its pod is terminating" : undefined;
+    const why =
+      stuck ??
+      (pod
+        ? "its pod does not use it, or has ended"
+        : uid
+          ? `the cluster has no pod ${uid} on this node`
+          : "no pod uses it");
+    return {
+      reason: stuck ? "StillMounted" : "LeakedMount",
+      message: `${at} (${type}, from ${source}) is mounted, but ${why}`,
+      ...(pod && { pod: fullName(pod) }),
+    };
+  });
+}

@@ -1,0 +1,133 @@
+import { join } from "node:path";
+import { messageOf } from "../../../plugins/errors.ts";
+import type { Host } from "../../../plugins/host/host.ts";
+import { allContainers, type Pod } from "../../../plugins/objects.ts";
+import { amountOf, isSidecar } from "../../../plugins/resources.ts";
+import { Limiter } from "../../limiter.ts";
+import type { Machine } from "../../node-facts.ts";
+import { readRecord, writeRecord } from "../../records.ts";
+import type { DeviceGrant } from "../context.ts";
+import { readKubeletAllocations } from "./checkpoint.ts";
+import type { Allotment__Output } from "./generated/v1beta1/Allotment.ts";
+import { DevicePlugins } from "./plugins.ts";
+
+const CALL_MS = 30_000;
+
+export interface Allocation {
+  podUid: string;
+  container: string;
+  resource: string;
+  ids: string[];
+  /** What the plugin answered. Unset for what a kubelet allocated: the plugin is then asked again. */
+  allotment?: Allotment__Output;
+}
+
+/** Gives devices to containers. A container keeps its devices for as long as its pod lives, across restarts of anything. */
+export class Devices {
+  readonly plugins: DevicePlugins;
+  readonly #host: Host;
+  readonly #path: string;
+  readonly #turn = new Limiter(1);
+  #allocations: Allocation[];
+
+  /** `present` tells the pods that are on the node. */
+  constructor(host: Host, machine: Machine, present: (uid: string) => boolean, onChange: () => void) {
+    const directory = join(host.layout.root, "device-plugins");
+    this.#host = host;
+    this.#path = host.layout.own("device-allocations.json");
+    const own =
+      readRecord<{ allocations: Allocation[] }>(this.#path, ({ allocations }) => Array.isArray(allocations))
+        ?.allocations ?? [];
+    const inherited = readKubeletAllocations(directory).filter(({ podUid }) => !own.some((it) => it.podUid === podUid));
+    this.#allocations = [...own, ...inherited].filter(({ podUid }) => present(podUid));
+    this.plugins = new DevicePlugins(directory, () => {
+      for (const [resource, { devices }] of this.plugins.byResource) {
+        machine.capacity[resource] = String(devices.size);
+        machine.allocatable[resource] = String([...devices.values()].filter(Boolean).length);
+      }
+      onChange();
+    });
+  }
+
+  #save(): Promise<void> {
+    return writeRecord(this.#host, this.#path, { allocations: this.#allocations }, { durable: true });
+  }
+
+  /** The free devices, with first those that the pod's finished init containers had. */
+  #choose(pod: Pod, resource: string, count: number): string[] {
+    const finished = new Set(pod.spec.initContainers?.flatMap((it) => (isSidecar(it) ? [] : it.name)));
+    const held = this.#allocations.filter((it) => it.resource === resource);
+    const reusable = held.filter(({ podUid, container }) => podUid === pod.metadata.uid && finished.has(container));
+    const taken = new Set(held.flatMap((it) => (reusable.includes(it) ? [] : it.ids)));
+    const healthy = [...(this.plugins.byResource.get(resource)?.devices ?? [])].flatMap(([id, well]) =>
+      well ? id : [],
+    );
+    const free = [...new Set([...reusable.flatMap(({ ids }) => ids), ...healthy])].filter(
+      (id) => healthy.includes(id) && !taken.has(id),
+    );
+    if (free.length < count)
+      throw new Error(`${count} of ${resource} are asked for, and ${free.length} are healthy and free`);
+    return free.slice(0, count);
+  }
+
+  async #allot(
+    pod: Pod,
+    container: string,
+    resource: string,
+    count: number,
+    signal: AbortSignal,
+  ): Promise<Allotment__Output | undefined> {
+    const podUid = pod.metadata.uid;
+    const old = this.#allocations.find(
+      (it) => it.podUid === podUid && it.container === container && it.resource === resource,
+    );
+    const { connection } = this.plugins.byResource.get(resource) ?? {};
+    if (!connection) throw new Error(`no device plugin for ${resource} is registered`);
+    const ids = old?.ids ?? this.#choose(pod, resource, count);
+    try {
+      const allotment =
+        old?.allotment ??
+        (await connection.call("Allocate", { containerRequests: [{ ids }] }, signal, CALL_MS)).containerResponses[0];
+      if (!old?.allotment) {
+        this.#allocations = [
+          ...this.#allocations.filter((it) => it !== old),
+          { podUid, container, resource, ids, allotment },
+        ];
+        await this.#save();
+      }
+      const options = await connection.call("GetDevicePluginOptions", {}, signal, CALL_MS);
+      if (options.preStartRequired) await connection.call("PreStartContainer", { ids }, signal, CALL_MS);
+      return allotment;
+    } catch (error) {
+      throw new Error(`the device plugin for ${resource} failed: ${messageOf(error)}`);
+    }
+  }
+
+  async grant(pod: Pod, name: string, signal: AbortSignal): Promise<DeviceGrant> {
+    const container = allContainers(pod).find((it) => it.name === name) ?? { name };
+    const allotments: Allotment__Output[] = [];
+    for (const resource of Object.keys(container.resources?.limits ?? {})) {
+      const count = amountOf(container, "limits", resource);
+      // An extended resource that no plugin has ever served is only a number on the Node.
+      const served = this.plugins.byResource.has(resource) || this.#allocations.some((it) => it.resource === resource);
+      const allotment =
+        served && count > 0 && (await this.#turn.run(() => this.#allot(pod, name, resource, count, signal), signal));
+      if (allotment) allotments.push(allotment);
+    }
+    return {
+      environment: new Map(allotments.flatMap(({ envs }) => Object.entries(envs))),
+      annotations: Object.assign({}, ...allotments.map(({ annotations }) => annotations)),
+      mounts: allotments.flatMap(({ mounts }) => mounts),
+      devices: allotments.flatMap(({ devices }) => devices),
+      cdiDevices: allotments.flatMap(({ cdiDevices }) => cdiDevices),
+    };
+  }
+
+  /** For a pod whose containers have ended. */
+  release(uid: string): void {
+    if (!this.#allocations.some(({ podUid }) => podUid === uid)) return;
+    this.#allocations = this.#allocations.filter(({ podUid }) => podUid !== uid);
+    // If this is not stored, the next start drops it with the pod.
+    this.#turn.run(() => this.#save()).catch(() => {});
+  }
+}

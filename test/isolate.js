@@ -1,0 +1,18 @@
+// Runs a script in namespaces of its own, as the system tests run: node test/isolate.js SCRIPT [ARG...]
+import { spawnSync } from "node:child_process";
+import setUp from "./harness/global-setup.js";
+import { isolated } from "./harness/isolation.js";
+import { provision } from "./harness/provision.js";
+
+if (process.getuid() !== 0) {
+  console.error("This needs root.");
+  process.exit(1);
+}
+provision();
+const tearDown = setUp();
+const { prefix, env, cleanUp } = isolated();
+const [file, ...args] = [...prefix, process.execPath, ...process.argv.slice(2)];
+const { status } = spawnSync(file, args, { stdio: "inherit", env: { ...process.env, ...env } });
+cleanUp();
+tearDown();
+process.exit(status ?? 1);

@@ -1,0 +1,44 @@
+import { mkdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { build } from "esbuild";
+import { TOP } from "../harness/tools.js";
+
+/** For each rule, an edit of the planner that breaks it. */
+export const MUTANTS = {
+  "no teardown under a running container": [
+    "world.desired.isReleased(mount.podUid)",
+    "!world.desired.pod(mount.podUid)",
+  ],
+  "no publish without stage": [
+    'description.shared?.path && device?.mount !== "mounted"',
+    '(device?.mount ?? "unmounted") === "unmounted" && !device?.attachable',
+  ],
+  "no unstage while published": ["mounts.length > 0 || !device", "unmounts.length > 0 || !device"],
+  "no detach while staged or uncertain": ['device.mount !== "unmounted"', 'device.mount === "mounted"'],
+  "whatever may be staged is in volumesInUse": ["handshake && !handshake.reported.has(volume)", "false"],
+  "no two conflicting operations at once": ['scope === "" || other === "" || scope === other', "scope === other"],
+  "nothing is left over": ["device.found && !synced", "device.found"],
+};
+
+/** Builds the simulation, with one edit of the planner if that is given. */
+export async function loadSimulation(name, [from, to] = []) {
+  const edit = ({ path }) => {
+    const source = readFileSync(path, "utf8");
+    if (from && !source.includes(from)) throw new Error(`the planner no longer has "${from}"; mend the mutant`);
+    return { contents: from ? source.replace(from, to) : source, loader: "ts" };
+  };
+  const directory = join(TOP, "node_modules/.cache/simulation");
+  mkdirSync(directory, { recursive: true });
+  const outfile = join(directory, `${name.replaceAll(" ", "-")}.mjs`);
+  const plugins = [{ name: "edit", setup: (bundler) => bundler.onLoad({ filter: /volumes\/planner\.ts$/ }, edit) }];
+  await build({
+    entryPoints: [join(TOP, "test/simulation/histories.js")],
+    outfile,
+    bundle: true,
+    format: "esm",
+    platform: "node",
+    packages: "external",
+    plugins,
+  });
+  return (await import(outfile)).simulate;
+}

@@ -1,0 +1,21 @@
+import { expect, test } from "vitest";
+import { TOP } from "../harness/tools.js";
+import { run } from "../harness/util.js";
+import { MUTANTS } from "../simulation/mutants.js";
+
+const simulate = (...args) => run(process.execPath, [`${TOP}/test/simulation/main.js`, "--seed=1", ...args]);
+
+test("thousands of histories keep every rule", async () => {
+  expect(await simulate("--runs=2000")).toMatchObject({
+    status: 0,
+    stdout: "seed 1: 2000 histories kept every rule\n",
+  });
+});
+
+test("each rule that is broken in the planner is caught", async () => {
+  const { status, stdout } = await simulate("--runs=5000", "--mutants");
+  expect([status, [...stdout.matchAll(/broke "(.*)"/g)].map(([, rule]) => rule)], stdout).toEqual([
+    0,
+    Object.keys(MUTANTS),
+  ]);
+});
