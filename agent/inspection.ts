@@ -8,6 +8,7 @@ import { silentLog } from "../plugins/log.ts";
 import { fullName } from "../plugins/objects.ts";
 import { type AgentOptions, assemble, type NodeParts } from "./agent.ts";
 import type { Config } from "./config/settings.ts";
+import { deadMounts } from "./plan/dead-mounts.ts";
 import { dryRun, type Plan } from "./plan/dry-run.ts";
 import { leakedMounts } from "./plan/leaks.ts";
 import { Admission } from "./pods/admission.ts";
@@ -176,12 +177,14 @@ function viewOf(uid: string, { store, found, runtime, machine, cluster }: Inspec
 }
 
 /** Adds the causes that only the agent knew, or that a look at the machine finds. */
-function withCauses(report: PodReport, known: Problem[]): PodReport {
+function withCauses(report: PodReport, dead: Problem[], known: Problem[]): PodReport {
   const causeOf = (name: string): Problem | undefined =>
-    known.find(({ pod, volume }) => pod === report.pod && volume === name);
-  const added = report.volumes.flatMap(({ name, problem, state }) =>
-    problem || (state === "mounted" && report.state !== "Orphaned") ? [] : (causeOf(name) ?? []),
-  );
+    [...dead, ...known].find(({ pod, volume }) => pod === report.pod && volume === name);
+  const added = report.volumes.flatMap(({ name, problem, state }) => {
+    const cause = problem ? undefined : causeOf(name);
+    const outdated = state === "mounted" && report.state !== "Orphaned" && !dead.some((it) => it === cause);
+    return cause && !outdated ? cause : [];
+  });
   const volumes = report.volumes.map((volume) => {
     const { reason = "", message } = added.find((it) => it.volume === volume.name) ?? {};
     return message ? { ...volume, problem: { reason, message } } : volume;
@@ -201,8 +204,10 @@ export async function statusFromDisk(node: Inspection): Promise<NodeStatus> {
   volumes.markVolumesAsReportedInUse(cluster?.reportedInUse ?? []);
   const reports = views.map((view) => podReport(view, node));
   const seen = { volumes: deviceReports(node), claims: node.claims?.reports() ?? [], drivers: [] };
-  const foreseen = (await planFor(node)).problems;
-  const pods = reports.map((report) => withCauses(report, [...lastProblems(host.layout, report.uid), ...foreseen]));
+  const [{ problems: foreseen }, dead] = await Promise.all([planFor(node), deadMounts(host, reports, PATIENCE_MS)]);
+  const pods = reports.map((report) =>
+    withCauses(report, dead, [...lastProblems(host.layout, report.uid), ...foreseen]),
+  );
   const header = {
     name: machine.name,
     mode,

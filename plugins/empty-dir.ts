@@ -59,7 +59,7 @@ export class Scratch {
     const host = this.#host;
     if (await this.isReady(ref, medium)) return;
     await host.removeIfEmpty(`${this.#meta(ref)}/ready`);
-    await host.makeDirectory(ref.directory, 0o777);
+    await host.makeDirectory(ref.directory, 0o777, 0o755);
     if (medium) await this.#mount(ref.directory, medium, signal);
     // A tmpfs is writable by all from the start, and sticky, as it is under the kubelet.
     if (medium?.type !== "tmpfs") await host.chmod(ref.directory, 0o777);

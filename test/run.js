@@ -4,7 +4,7 @@ import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { provision } from "./harness/provision.js";
-import { PATH, TOP } from "./harness/tools.js";
+import { NO_SAMPLES, PATH, TOP } from "./harness/tools.js";
 
 provision();
 
@@ -36,4 +36,6 @@ const skipped = results.testResults
 const suites = [...new Set(skipped.map((test) => test.ancestorTitles.at(-1) ?? test.title))];
 if (suites.length > 0 && args.length === 0) console.log(`Skipped:\n${suites.map((suite) => `  ${suite}`).join("\n")}`);
 console.log(`${results.numPassedTests} passed, ${results.numFailedTests} failed, ${skipped.length} skipped`);
-process.exit(status !== 0 || (skipped.length > 0 && process.argv.includes("--no-skips")) ? 1 : 0);
+// The public sample manifests are not ours to ship, and no package has them, so CI cannot get them.
+const avoidable = suites.filter((suite) => !suite.endsWith(`needs ${NO_SAMPLES}`));
+process.exit(status !== 0 || (avoidable.length > 0 && process.argv.includes("--no-skips")) ? 1 : 0);

@@ -21,6 +21,10 @@ const withoutTimes = (key: string, value: unknown): unknown => (key === "lastTra
 const readinessOf = (status: V1PodStatus | undefined): string | undefined =>
   status?.conditions?.find(({ type }) => type === "Ready")?.status;
 
+const isOver = (status: V1PodStatus | undefined): boolean =>
+  /^(Succeeded|Failed)$/.test(status?.phase ?? "") &&
+  !status?.conditions?.some((it) => it.type === "PodReadyToStartContainers" && it.status === "True");
+
 export function statusOf({ refusal, status }: PodWorker): V1PodStatus | undefined {
   return refusal
     ? { phase: "Failed", reason: refusal.reason, message: `Pod was rejected: ${refusal.message}` }
@@ -78,7 +82,7 @@ export class PodStatuses {
     const overwritten =
       readinessOf(status) === "True" && readinessOf(target.status) === "False" && picture === tracked.picture;
     // A pod that has ended keeps the status that it ended with, although the runtime forgets its containers.
-    const final = /^(Succeeded|Failed)$/.test(target.status?.phase ?? "") && isFromCluster(pod);
+    const final = isOver(target.status) && isFromCluster(pod);
     try {
       if (status && !final && (picture !== tracked.picture || overwritten)) {
         await this.#api.patch(`${path}/status`, { metadata: { uid }, status: asPatch(status) }, "strategic-merge");

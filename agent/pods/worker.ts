@@ -153,7 +153,7 @@ export class PodWorker {
       (this.wanted || this.#hasDirectory) &&
       !(volumes.desired.isReleased(this.uid) && (!this.wanted || this.ending))
     ) {
-      if (!wasWanted) this.#prepared = false;
+      if (this.wanted && !wasWanted) this.#prepared = false;
       if (!this.ending || volumes.actual.mountsOfPod(this.uid).length > 0) {
         if (!this.#prepared) volumes.setPaused(this.uid, true);
         volumes.setPod(pod);

@@ -171,7 +171,8 @@ export class Cluster {
   pod(name, condition = isReady) {
     const look = async () => {
       const found = await this.get(`pods/${name}`);
-      return found && condition(found) && found;
+      if (found && condition(found)) return found;
+      throw new Error(`pod ${name}: ${JSON.stringify(found?.status)}`);
     };
     return until(look, { timeoutMs: 60_000, everyMs: 50 });
   }

@@ -92,7 +92,11 @@ export class Node {
   /** Waits for a pod to meet a condition. `path(name)` of the result is where one of its volumes is. */
   async pod(name, condition = (it) => it.state === "Running" && it.volumes.every(({ state }) => state === "mounted")) {
     const found = await until(
-      async () => (await this.status()).pods.find((it) => it.pod === `default/${name}` && condition(it)),
+      async () => {
+        const named = (await this.status()).pods.filter((it) => it.pod === `default/${name}`);
+        if (!named.some(condition)) throw new Error(`pod ${name}: ${JSON.stringify(named)}`);
+        return named.find(condition);
+      },
       { everyMs: 30 },
     );
     const path = (volume, ...parts) => join(found.volumes.find((it) => it.name === volume).path, ...parts);

@@ -12,6 +12,8 @@ export const CACHE =
 export const UNPACKED = join(CACHE, "debian");
 export const SAMPLES = join(TOP, "../shared/manifests");
 
+export const NO_SAMPLES = "the kubernetes/examples manifests in ../shared/manifests";
+
 export const PATH = [process.env.PATH, "/usr/sbin", "/sbin", join(CACHE, "kubernetes/bin"), join(CACHE, "go")].join(
   ":",
 );
@@ -60,8 +62,7 @@ export function unshareFlags() {
 /** What is lacking for a need, in words. Nothing if it is met. */
 export function lacking(need) {
   const isolation = process.env.VOLUMELET_TEST_ISOLATION;
-  if (need === "samples")
-    return existsSync(SAMPLES) ? [] : ["the kubernetes/examples manifests in ../shared/manifests"];
+  if (need === "samples") return existsSync(SAMPLES) ? [] : [NO_SAMPLES];
   if (need === "kubectl") return exists("kubectl") ? [] : ["kubectl"];
   if (!isolation) return ["root, or user namespaces"];
   if (need !== "mounts" && isolation !== "root") return ["root"];

@@ -46,6 +46,7 @@ export class World {
   records = { mounts: new Map(), devices: new Map() };
   diskFull = false;
   boot = 0;
+  #steps = 0;
 
   constructor(clustered) {
     this.clustered = clustered;
@@ -55,6 +56,12 @@ export class World {
 
   #check(holds, rule) {
     if (!holds) this.violations.push(rule);
+  }
+
+  /** An agent that loops without waiting for anything would hang the simulation. */
+  #spins() {
+    this.#check(++this.#steps < 2000, "the agent comes to rest");
+    return this.#steps >= 2000;
   }
 
   #published = (name) => PODS.some(({ metadata }) => this.mounts.has(targetOf(metadata.uid, name)));
@@ -93,7 +100,7 @@ export class World {
     const whileAlive =
       (work) =>
       (...args) =>
-        life.over ? new Promise(() => {}) : Promise.resolve().then(() => work(...args));
+        life.over || this.#spins() ? new Promise(() => {}) : Promise.resolve().then(() => work(...args));
     const send = (verb) =>
       whileAlive((ref, ...rest) => {
         const [allowed, rule, effect] = this.#verbs[verb](ref);
@@ -223,6 +230,7 @@ export class World {
 
   /** Lets time pass and the pod workers act, and checks the rules that hold at every moment. */
   async settle(ms = 0) {
+    this.#steps = 0;
     for (const round of [ms, 0]) {
       for (const {
         metadata: { uid },

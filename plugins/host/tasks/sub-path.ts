@@ -37,13 +37,13 @@ function resolveExisting(path: string): string {
  * Symlinks that stay inside the volume are allowed, so they are resolved first. That answer is not trusted: the
  * resolved path is then opened name by name, and a symlink that has appeared since is an error.
  */
-function openInside({ volume, subPath }: SubPath, last: "directory" | "file"): number {
+function openInside({ volume, subPath }: SubPath, last: "directory" | "file", madeMode?: number): number {
   const top = realpathSync.native(volume);
   const resolved = resolveExisting(join(top, subPath));
   if (!isWithin(resolved, top)) throw leaves(subPath);
 
   let fd = openSync(top, O_PATH);
-  const mode = fstatSync(fd).mode & 0o7777;
+  const mode = madeMode ?? fstatSync(fd).mode & 0o7777;
   const names = relative(top, resolved).split("/").filter(Boolean);
   for (const [index, name] of names.entries()) {
     const kind = index === names.length - 1 ? last : "directory";
@@ -79,7 +79,7 @@ function make(path: string, kind: "directory" | "file", subPath: string): boolea
 
 /** Makes a place inside a volume for another mount to stand on. */
 export function makeMountPoint(request: SubPath & { kind: "directory" | "file" }): void {
-  closeSync(openInside(request, request.kind));
+  closeSync(openInside(request, request.kind, 0o755 | (statSync(request.volume).mode & 0o2000)));
 }
 
 /** Binds a subPath at `at`, by descriptor. A bind that is there already stays if it still shows the same file. */

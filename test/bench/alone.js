@@ -1,0 +1,52 @@
+// What has no peer in the kubelet: the start of `plan`, and growth to 1,100 pods.
+import { setTimeout as delay } from "node:timers/promises";
+import { Node } from "../harness/node.js";
+import { TOP } from "../harness/tools.js";
+import { run, volumelet } from "../harness/util.js";
+import { allHaveVolumes, hasVolumes, median, timed, usageOf, when } from "./measure.js";
+import { usualObjects, usualPod } from "./work.js";
+
+async function medianOf(work) {
+  const samples = [];
+  for (let index = 0; index < 9; index++) samples.push(await work(index));
+  return median(samples);
+}
+
+const podNamed = (name) => usualPod(name, { metadata: { uid: name } });
+
+const oneMore = (node, label) =>
+  medianOf(async (index) => {
+    const name = `${label}-${index}`;
+    await delay(300);
+    const start = performance.now();
+    node.write(name, usualObjects(name), podNamed(name));
+    return (await when(() => hasVolumes(node.root, podNamed(name)))) - start;
+  });
+
+async function fill(count) {
+  const node = await new Node({ flags: ["--max-pods=2000"] }).start();
+  const empty = await oneMore(node, "first");
+  const before = usageOf(node.daemon.child.pid).memory;
+  const pods = Array.from({ length: count }, (_, index) => podNamed(`pod-${index}`));
+  const start = performance.now();
+  for (const it of pods) node.write(it.metadata.name, usualObjects(it.metadata.name), it);
+  const time = (await allHaveVolumes(node.root, pods, count)) - start;
+  await delay(2000);
+  const memory = usageOf(node.daemon.child.pid).memory - before;
+  const full = await oneMore(node, "last");
+  await node.stop();
+  return { time, memory, empty, full };
+}
+
+/** Rows of: what, unit, the figure to compare with, the figure, and the highest ratio that meets the target. */
+export async function alone() {
+  const bare = await medianOf(() => timed(() => run(process.execPath, ["-e", "0"])));
+  const plan = await medianOf(() => timed(() => volumelet(["plan", `--pod-manifest-path=${TOP}/fixtures/quickstart`])));
+  const [small, large] = [await fill(110), await fill(1100)];
+  return [
+    ["`node -e 0`, then `plan` on the quickstart", "ms", bare, plan, 4],
+    ["110, then 1,100 pods: all volumes ready", "ms", small.time, large.time, 12],
+    ["110, then 1,100 pods: added memory", "MB", small.memory, large.memory, 12],
+    ["one more pod on an empty node, then on a full one", "ms", large.empty, large.full, 1.5],
+  ];
+}

@@ -1,0 +1,163 @@
+// The work that each agent is given. A piece reports its samples with `note(row, value)`.
+import { join } from "node:path";
+import { setTimeout as delay } from "node:timers/promises";
+import { boundPair, configMap, csiPair, pod, secret, uses } from "../harness/objects.js";
+import { directoryWith, mountsUnder, read, sh } from "../harness/util.js";
+import { allHaveVolumes, hasVolumes, isMounted, spread, timed, usageOf, when } from "./measure.js";
+
+const range = (count) => [...Array(count).keys()];
+const now = () => performance.now();
+
+export const usualObjects = (name) => [configMap(name, { key: "one" }), secret(name, { key: "one" })];
+export const usualPod = (name, spec) =>
+  pod(
+    name,
+    {
+      config: { configMap: { name } },
+      keys: { secret: { secretName: name } },
+      disk: { emptyDir: {} },
+      memory: { emptyDir: { medium: "Memory" } },
+    },
+    spec,
+  );
+
+async function post(cluster, object) {
+  const { status, body } = await cluster.request("POST", `${object.kind.toLowerCase()}s`, object);
+  if (status !== 201) throw new Error(body.message);
+  return body;
+}
+
+async function remove({ cluster, pods: watch }, ...pods) {
+  await Promise.all(pods.map(({ metadata }) => cluster.request("DELETE", `pods/${metadata.name}`)));
+  return watch.gone(...pods);
+}
+
+async function prepare({ cluster, node }, label, count) {
+  const names = range(count).map((index) => `${node.name}-${label}-${index}`);
+  for (const name of names) await Promise.all(usualObjects(name).map((it) => post(cluster, it)));
+  return names.map((name) => usualPod(name, { nodeName: node.name }));
+}
+
+async function one(bench) {
+  const { cluster, node, note, pods } = bench;
+  for (const manifest of await prepare(bench, "one", 9)) {
+    await spread(1000);
+    const start = now();
+    const made = await post(cluster, manifest);
+    note("volumes", now() - start, "floor");
+    note("volumes", (await when(() => hasVolumes(node.root, made))) - start);
+    note("running", (await pods.running(made)) - start);
+    await spread(1000);
+    const deleted = now();
+    note("gone", (await remove(bench, made)) - deleted);
+  }
+}
+
+async function update(bench) {
+  const { cluster, node, note, pods } = bench;
+  const made = await Promise.all((await prepare(bench, "update", 5)).map((it) => post(cluster, it)));
+  await pods.running(...made);
+  const change = async ({ metadata: { name, uid } }) => {
+    await delay(3000);
+    await spread(10_000);
+    const start = now();
+    await cluster.request("PATCH", `configmaps/${name}`, { data: { key: "two" } });
+    note("update", now() - start, "floor");
+    const file = join(node.root, "pods", uid, "volumes/kubernetes.io~configmap/config/key");
+    note("update", (await when(() => read(file) === "two")) - start);
+  };
+  await Promise.all(made.map(change));
+  await remove(bench, ...made);
+}
+
+async function attach(bench) {
+  const { cluster, node, note, pods, driver } = bench;
+  const names = range(3).map((index) => `${node.name}-csi-${index}`);
+  await cluster.apply(names.flatMap((name) => csiPair(driver, name)));
+  for (const name of names) {
+    await when(async () => (await cluster.get(`persistentvolumeclaims/${name}`)).status.phase === "Bound", 100);
+    await spread(5000);
+    const start = now();
+    const made = await post(cluster, pod(name, { data: uses(name) }, { nodeName: node.name }));
+    const target = join(node.root, "pods", made.metadata.uid, "volumes/kubernetes.io~csi", name, "mount");
+    const attached = when(async () => (await cluster.node(node.name)).status.volumesAttached?.length, 50);
+    note("published", (await when(() => isMounted(target))) - start);
+    note("published", (await attached) - start, "floor");
+    await pods.running(made);
+    await spread(5000);
+    const deleted = now();
+    await remove(bench, made);
+    const detached = async () => (await cluster.get("/apis/storage.k8s.io/v1/volumeattachments")).items.length === 0;
+    note("detached", (await when(detached, 20)) - deleted);
+  }
+}
+
+async function crowd(bench) {
+  const { cluster, node, note, pods } = bench;
+  const manifests = await prepare(bench, "crowd", 110);
+  const usage = () => usageOf(node.daemon.child.pid);
+  const [start, before, made] = [now(), usage(), []];
+  const ready = allHaveVolumes(node.root, made, manifests.length);
+  await Promise.all(manifests.map(async (it) => made.push(await post(cluster, it))));
+  note("crowdVolumes", now() - start, "floor");
+  note("crowdVolumes", (await ready) - start);
+  note("crowdRunning", (await pods.running(...made)) - start);
+  note("crowdCpu", usage().cpu - before.cpu);
+  await delay(15_000);
+  const settled = usage();
+  await delay(20_000);
+  note("idleCpu", (usage().cpu - settled.cpu) / 200);
+  note("idleMemory", usage().memory);
+  await remove(bench, ...made);
+}
+
+let tree;
+
+async function ownership(bench) {
+  const { cluster, node, note, pods } = bench;
+  if (!tree) {
+    tree = directoryWith();
+    sh('cd "$1"; for d in $(seq 300); do mkdir $d; (cd $d; seq 1000 | xargs touch); done', tree);
+  }
+  note("wrongGroup", await timed(() => sh('chgrp -R 7 "$1"; chmod -R g-w "$1"', tree)), "floor");
+  const name = `${node.name}-tree`;
+  const matchExpressions = [{ key: "kubernetes.io/os", operator: "Exists" }];
+  await cluster.apply(
+    boundPair(name, {
+      local: { path: tree },
+      nodeAffinity: { required: { nodeSelectorTerms: [{ matchExpressions }] } },
+    }),
+  );
+  await when(async () => (await cluster.get(`persistentvolumeclaims/${name}`)).status.phase === "Bound", 100);
+  for (const row of ["wrongGroup", "rightGroup"]) {
+    await spread(1000);
+    const start = now();
+    const made = await post(
+      cluster,
+      pod(name, { data: uses(name) }, { nodeName: node.name, securityContext: { fsGroup: 2000 } }),
+    );
+    note(row, (await pods.running(made)) - start);
+    await remove(bench, made);
+  }
+  const stray = () => {
+    if (sh('find "$1" ! -group 2000', tree)) throw new Error("some files kept their old group");
+  };
+  note("rightGroup", await timed(stray), "floor");
+}
+
+async function subPaths(bench) {
+  const { cluster, node, note, pods } = bench;
+  const volumeMounts = range(100).map((index) => ({ name: "disk", mountPath: `/p/${index}`, subPath: `${index}` }));
+  const manifests = range(10).map((index) =>
+    pod(`${node.name}-sub-${index}`, { disk: { emptyDir: {} } }, { nodeName: node.name, main: { volumeMounts } }),
+  );
+  const made = await Promise.all(manifests.map((it) => post(cluster, it)));
+  await pods.running(...made);
+  await spread(1000);
+  const start = now();
+  const gone = remove(bench, ...made);
+  note("subPaths", (await when(() => mountsUnder(join(node.root, "pods")).length === 0, 100)) - start);
+  await gone;
+}
+
+export const WORK = { one, update, attach, ownership, subPaths, crowd };
