@@ -18,7 +18,8 @@ export interface ReporterOptions {
 }
 
 /** Warnings that no problem repeats. */
-const PASSING_WARNINGS = /Hook$|^(LimitNotEnforced|Evicted|DeadlineExceeded|Device|FailedToRetrieve)/;
+const PASSING_WARNINGS =
+  /Hook$|^(LimitNotEnforced|ResizeInfeasible|Unhealthy|Evicted|DeadlineExceeded|Device|FailedToRetrieve)/;
 
 /** Tells what the agent does and what is wrong: in the log, and in a cluster as events too. */
 export class Reporter {

@@ -30,7 +30,11 @@ export function podAmount(pod: Pod, kind: "requests" | "limits", resource: strin
 export function resourceNames(pod: Pod): string[] {
   const containers = [...(pod.spec.initContainers ?? []), ...pod.spec.containers];
   return [
-    ...new Set(containers.flatMap(({ resources }) => Object.keys({ ...resources?.requests, ...resources?.limits }))),
+    ...new Set(
+      containers.flatMap(({ resources }) =>
+        Object.keys({ ...pod.spec.overhead, ...resources?.requests, ...resources?.limits }),
+      ),
+    ),
   ];
 }
 

@@ -1,12 +1,10 @@
 /** The actions of probes and hooks. Each resolves if it passed, and throws what went wrong if not. */
 import { connect, isIPv6 } from "node:net";
-import { fileURLToPath } from "node:url";
 import type { V1ContainerPort, V1HTTPGetAction, V1LifecycleHandler, V1Probe } from "@kubernetes/client-node";
 import type { CriClient } from "../../cri/client.ts";
 import { RuntimeError } from "../../cri/error.ts";
 import { pause, withDeadline } from "../clock.ts";
 import { KUBERNETES_VERSION } from "../version.ts";
-import type { Response__Output } from "./generated/grpc/health/v1/Response.ts";
 
 export interface Target {
   client: CriClient;
@@ -79,41 +77,17 @@ function tcpSocket(host: string, port: number, signal: AbortSignal): Promise<voi
   });
 }
 
-async function grpcCheck(address: string, service: string, seconds: number): Promise<void> {
-  const [{ Client, credentials }, { loadSync }] = await Promise.all([
-    import("@grpc/grpc-js"),
-    import("@grpc/proto-loader"),
-  ]);
-  const health = loadSync(fileURLToPath(new URL("./health.proto", import.meta.url)), { enums: String, defaults: true })[
-    "grpc.health.v1.Health"
-  ];
-  const check = (health as import("@grpc/proto-loader").ServiceDefinition).Check;
-  const client = new Client(address, credentials.createInsecure(), {
-    "grpc.enable_http_proxy": 0,
-    "grpc.use_local_subchannel_pool": 1,
-  });
-  const { status } = await new Promise<Response__Output>((resolve, reject) => {
-    if (!check) throw new Inconclusive("health.proto has no Check");
-    const options = { deadline: Date.now() + seconds * 1000 };
-    client.makeUnaryRequest(
-      check.path,
-      check.requestSerialize,
-      check.responseDeserialize,
-      { service },
-      options,
-      (error, response) => (error ? reject(error) : resolve(response as Response__Output)),
-    );
-  }).finally(() => client.close());
-  if (status !== "SERVING") throw new Error(`the service is ${status}`);
-}
-
 const SHORT_VERSION = KUBERNETES_VERSION.replace(/^v(\d+\.\d+).*/, "$1");
 
 export async function runProbe(probe: V1Probe, target: Target, signal: AbortSignal): Promise<void> {
   const seconds = probe.timeoutSeconds || 1;
   if (probe.exec) return exec(probe.exec.command ?? [], target, seconds, signal);
   if (probe.grpc)
-    return grpcCheck(`${bracketed(target.address)}:${probe.grpc.port}`, probe.grpc.service ?? "", seconds);
+    return (await import("./grpc-probe.ts")).grpcCheck(
+      `${bracketed(target.address)}:${probe.grpc.port}`,
+      probe.grpc.service ?? "",
+      seconds,
+    );
   await withDeadline(seconds * 1000, signal, async (deadline) => {
     try {
       if (probe.tcpSocket)

@@ -19,6 +19,8 @@ export interface ProbeParts {
   onChange(): void;
 }
 
+/** A probe that goes on failing in the same way is reported this often. */
+const REPEAT_MS = 60_000;
 const UNPROBED: Health = { started: false, ready: false };
 
 /** Runs the probes of one pod's containers. */
@@ -111,7 +113,7 @@ export class Probes {
       (container.env ?? []).flatMap(({ name, value }) => (value === undefined ? [] : [[name, value]])),
     );
     const exec = probe.exec && { command: probe.exec.command?.map((word) => expandVariables(word, literals)) };
-    let [last, streak] = [false, 0];
+    let [last, streak, told] = [false, 0, { message: "", at: 0 }];
     for (let due = run.startedAt + (probe.initialDelaySeconds ?? 0) * 1000; ; ) {
       await pause(due - Date.now(), signal);
       if (signal.aborted) return;
@@ -122,12 +124,13 @@ export class Probes {
         (it: unknown) => it,
       );
       if (signal.aborted) return;
-      if (error)
-        tell(
-          "Warning",
-          "Unhealthy",
-          `${kind} probe ${error instanceof Inconclusive ? "errored" : "failed"}: ${messageOf(error)}`,
-        );
+      const message = error
+        ? `${kind} probe ${error instanceof Inconclusive ? "errored" : "failed"}: ${messageOf(error)}`
+        : "";
+      if (message !== told.message || Date.now() > told.at + REPEAT_MS) {
+        told = { message, at: Date.now() };
+        if (message) tell("Warning", "Unhealthy", message);
+      }
       if (error instanceof Inconclusive) continue;
       streak = last === !error ? streak + 1 : 1;
       last = !error;

@@ -141,6 +141,13 @@ export class PodWorker {
             .map(({ image }) => image)
             .join()
         : "";
+    const sizes = (it: Pod): string => JSON.stringify(it.spec.containers.map(({ resources }) => resources));
+    if (old && pod && sizes(old) !== sizes(pod))
+      this.#context.events(pod)(
+        "Warning",
+        "ResizeInfeasible",
+        "volumelet does not resize a running container; the new resources apply when it restarts",
+      );
     const hastened = old?.metadata.deletionGracePeriodSeconds !== this.pod?.metadata.deletionGracePeriodSeconds;
     const changed = wasWanted !== this.wanted || images(old) !== images(this.pod) || hastened;
     if (this.#stopping ? hastened : changed) this.#interrupt.abort();
