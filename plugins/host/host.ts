@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { basename, dirname, join } from "node:path";
 import { hasCode, VolumeError } from "../errors.ts";
 import { isWithin, type Layout } from "../layout.ts";
@@ -29,6 +30,9 @@ export interface HostOptions {
 
 /** Long enough for a server's failover, and short enough for a stuck pod to show its cause soon. */
 const PATIENCE_MS = 30_000;
+/** An ownership walk that takes longer than this is shared out among several helpers. */
+const SHORT_WALK_MS = 50;
+const WALKERS = Math.min(availableParallelism(), 4);
 /** More mounts than this on one tree means that someone makes them as fast as they are removed. */
 const MAX_UNMOUNT_ROUNDS = 32;
 
@@ -62,15 +66,16 @@ export class Host {
     input: TaskInput<Name>,
     onProgress?: Progress,
   ): Promise<TaskResult<Name>> {
-    for (const path of paths) {
-      if (!(await this.#threads.run("pathMayHang", { path, root: this.layout.root }))) continue;
-      return this.#processes.run(name, input, onProgress).catch((error) => {
+    try {
+      return await this.#threads.run(name, input, { onProgress, guard: { paths, root: this.layout.root } });
+    } catch (risk) {
+      if (!(risk instanceof VolumeError && risk.reason === "MayHang")) throw risk;
+      return this.#processes.run(name, input, { onProgress }).catch((error) => {
         if (error instanceof VolumeError && error.reason === "MountNotResponding")
-          error.message = `${path}: ${error.message}`;
+          error.message = `${risk.message}: ${error.message}`;
         throw error;
       });
     }
-    return this.#threads.run(name, input, onProgress);
   }
 
   /** What is at `path`, without entering it. */
@@ -240,7 +245,14 @@ export class Host {
     if (!ownership) return;
     const onProgress: Progress = (files) => this.log.info({ path, files }, "setting the group of a volume's files");
     try {
-      await this.#on([path], "setOwnership", { path, ...ownership }, onProgress);
+      const request = { path, ...ownership };
+      if (await this.#on([path], "setOwnership", { ...request, withinMs: SHORT_WALK_MS }, onProgress)) return;
+      const shares = Array.from({ length: WALKERS }, (_, index) =>
+        this.#on([path], "setOwnership", { ...request, share: { index, of: WALKERS } }, onProgress),
+      );
+      // No walker may still be at work when this ends, even if it fails.
+      for (const result of await Promise.allSettled(shares)) if (result.status === "rejected") throw result.reason;
+      await this.#on([path], "setOwnership", { ...request, share: "top" });
     } catch (error) {
       if (!(this.singleUser && hasCode(error, "EINVAL", "EPERM"))) throw error;
     }

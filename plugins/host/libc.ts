@@ -4,16 +4,20 @@ import koffi from "koffi";
 
 /** The system calls that Node lacks. All are synchronous, because errno is only right on the calling thread. */
 const lib = koffi.load(null);
+const ERRORS = getSystemErrorMap();
 
 /** Binds a function on first use. It throws an error like those of `fs`, with a `code`, when the call fails. */
-function bind<Args extends unknown[]>(name: string, prototype: string): (what: string, ...args: Args) => number {
+function bind<Args extends unknown[]>(
+  name: string,
+  prototype: string,
+): (what: string | Buffer, ...args: Args) => number {
   let call: ((...args: Args) => number) | undefined;
   return (what, ...args) => {
     call ??= lib.func(prototype);
     const result = Number(call(...args));
     if (result >= 0) return result;
     const errno = koffi.errno();
-    const [code, text] = getSystemErrorMap().get(-errno) ?? [errno === ESTALE ? "ESTALE" : `errno ${errno}`, "failed"];
+    const [code, text] = ERRORS.get(-errno) ?? [errno === ESTALE ? "ESTALE" : `errno ${errno}`, "failed"];
     throw Object.assign(new Error(`${name} ${what}: ${text} (${code})`), { code });
   };
 }
@@ -41,7 +45,13 @@ export const MS = {
   STRICTATIME: 1 << 24,
 } as const;
 export const UMOUNT = { FORCE: 1, DETACH: 2, NOFOLLOW: 8 } as const;
-export const AT = { REMOVEDIR: 0x200, EMPTY_PATH: 0x1000 } as const;
+export const AT = {
+  NOFOLLOW: 0x100,
+  NO_AUTOMOUNT: 0x800,
+  DONT_SYNC: 0x4000,
+  REMOVEDIR: 0x200,
+  EMPTY_PATH: 0x1000,
+} as const;
 
 type Nullable = string | null;
 export const mount = bind<[Nullable, string, Nullable, number, Nullable]>(
@@ -72,16 +82,48 @@ export function exitNow(status: number): void {
 
 /** A file name as the kernel wants it. Names are bytes: they need not be UTF-8. */
 export function cString(name: string | Buffer): Buffer {
-  return Buffer.concat([Buffer.from(name), Buffer.alloc(1)]);
+  if (typeof name === "string") return Buffer.from(`${name}\0`);
+  const bytes = Buffer.allocUnsafe(name.length + 1);
+  bytes.set(name);
+  bytes[name.length] = 0;
+  return bytes;
 }
 
 /** The same number on every architecture. The call exists since Linux 5.6. */
 const SYS_OPENAT2 = 437;
 
+const how = new BigUint64Array(3);
+
+function openat2(parent: number, name: string | Buffer, flags: number, resolve: number): number {
+  how[0] = BigInt(O_PATH | O_CLOEXEC | flags);
+  how[2] = BigInt(resolve);
+  return syscall(name, SYS_OPENAT2, parent, cString(name), how, how.byteLength);
+}
+
+const AT_FDCWD = -100;
+
+/** Opens `path` under the directory `top`. It fails with EXDEV or ELOOP at any mount or symlink on the way. */
+export function openPlainly(top: string, path: string): number {
+  return closing(openat2(AT_FDCWD, top, 0, 0), (fd) => openat2(fd, path, 0, RESOLVE.NO_XDEV | RESOLVE.NO_SYMLINKS));
+}
+
+const statx = bind<[number, Buffer, number, number, Uint32Array]>(
+  "stat",
+  "int statx(int, const void *, int, unsigned int, void *)",
+);
+const STATX_TYPE_MODE_GID = 0x13;
+const statxResult = new Uint32Array(64);
+const statxHalves = new Uint16Array(statxResult.buffer);
+
+/** The group and mode of `name` under `parent`, or of `parent` itself, at a fraction of the cost of `lstat`. */
+export function groupAndMode(parent: number, name: string | Buffer, flags: number): { gid: number; mode: number } {
+  statx(name, parent, cString(name), flags | AT.NOFOLLOW | AT.NO_AUTOMOUNT, STATX_TYPE_MODE_GID, statxResult);
+  return { gid: statxResult[6] ?? 0, mode: statxHalves[14] ?? 0 };
+}
+
 /** Opens `name` under the directory `parent` as an O_PATH descriptor. A symlink at the end is opened, not followed. */
 export function openAt(parent: number, name: string | Buffer, resolve: number): number {
-  const how = BigUint64Array.of(BigInt(O_PATH | O_CLOEXEC | constants.O_NOFOLLOW), 0n, BigInt(resolve));
-  return syscall(name.toString(), SYS_OPENAT2, parent, cString(name), how, how.byteLength);
+  return openat2(parent, name, constants.O_NOFOLLOW, resolve);
 }
 
 /** A path that means exactly the file behind a descriptor, wherever that has moved. */

@@ -8,11 +8,29 @@ import type { Progress } from "./tasks/walk.ts";
 
 /** When every helper has been at one task for this long, the queue gets another helper. */
 const CROWDED_MS = 40;
+/** Tasks of a few system calls. They go to a thread several at a time, since waking it costs more than they do. */
+const BRIEF: ReadonlySet<TaskName> = new Set<TaskName>([
+  "bindSubPath",
+  "chmod",
+  "kindOf",
+  "link",
+  "makeDirectory",
+  "mountFilesystem",
+  "overwrite",
+  "project",
+  "removeIfEmpty",
+  "touch",
+  "typeOf",
+  "writeFile",
+]);
+const BATCH = 32;
+/** Brief tasks are slow when the machine is busy, and another thread would only make it busier. */
+const BRIEF_CROWDED_MS = 400;
 /** An idle helper is given up after this long, to return its memory. */
 const IDLE_MS = 5000;
 
 interface Channel {
-  send(request: TaskRequest): void;
+  send(requests: TaskRequest[]): void;
   end(): void;
 }
 
@@ -27,8 +45,9 @@ interface Job extends TaskRequest {
 interface Helper {
   channel: Channel;
   ready: boolean;
-  job?: Job;
-  since: number;
+  jobs: Job[];
+  /** When it counts as stuck at its jobs. */
+  stuckAt: number;
   timer?: NodeJS.Timeout;
 }
 
@@ -88,10 +107,14 @@ export class Pool {
     return new Pool(spawnProcess, patienceMs);
   }
 
-  run<Name extends TaskName>(name: Name, input: TaskInput<Name>, onProgress?: Progress): Promise<TaskResult<Name>> {
+  run<Name extends TaskName>(
+    name: Name,
+    input: TaskInput<Name>,
+    extras: Pick<Job, "onProgress" | "guard"> = {},
+  ): Promise<TaskResult<Name>> {
     return new Promise((resolve, reject) => {
       if (this.#closed) throw new Error("the agent is stopping");
-      this.#queue.push({ name, input, onProgress, resolve: (value) => resolve(value as TaskResult<Name>), reject });
+      this.#queue.push({ name, input, ...extras, resolve: (value) => resolve(value as TaskResult<Name>), reject });
       this.#dispatch();
     });
   }
@@ -103,7 +126,7 @@ export class Pool {
       if (matches(job.input)) job.reject(error);
       else this.#queue.push(job);
     }
-    for (const helper of this.#helpers) if (helper.job && matches(helper.job.input)) this.#retire(helper, error);
+    for (const helper of this.#helpers) if (helper.jobs.some((job) => matches(job.input))) this.#retire(helper, error);
   }
 
   close(): void {
@@ -114,13 +137,22 @@ export class Pool {
     for (const helper of this.#helpers) this.#retire(helper, error);
   }
 
+  /** In a process, any task may hang and take the others with it. */
+  #isBrief(job: Job | undefined): boolean {
+    return (
+      !!job && this.#patienceMs === undefined && BRIEF.has(job.name) && !(job.input as { durable?: boolean }).durable
+    );
+  }
+
   #dispatch(): void {
     for (const helper of this.#helpers) {
-      if (!helper.ready || helper.job) continue;
-      helper.job = this.#queue.shift();
-      if (!helper.job) return;
-      helper.since = performance.now();
-      helper.channel.send({ name: helper.job.name, input: helper.job.input });
+      if (!helper.ready || helper.jobs.length > 0) continue;
+      if (this.#queue.length === 0) return;
+      let brief = 0;
+      while (brief < BATCH && this.#isBrief(this.#queue[brief])) brief++;
+      helper.jobs = this.#queue.splice(0, brief || 1);
+      helper.stuckAt = performance.now() + (brief > 0 ? BRIEF_CROWDED_MS : CROWDED_MS);
+      helper.channel.send(helper.jobs.map(({ name, input, guard }) => ({ name, input, guard })));
       this.#watch(helper);
     }
     if (this.#queue.length === 0 || this.#growth) return;
@@ -129,7 +161,7 @@ export class Pool {
       // Replies that are waiting behind this timer come first: a busy main thread is no reason to grow.
       setImmediate(() => {
         this.#growth = undefined;
-        const stuck = (helper: Helper): boolean => !!helper.job && performance.now() - helper.since >= CROWDED_MS;
+        const stuck = (helper: Helper): boolean => helper.jobs.length > 0 && performance.now() >= helper.stuckAt;
         if (this.#queue.length > 0 && [...this.#helpers].every(stuck)) this.#add();
         this.#dispatch();
       });
@@ -139,13 +171,14 @@ export class Pool {
   #add(): void {
     const helper: Helper = {
       ready: false,
-      since: 0,
+      jobs: [],
+      stuckAt: 0,
       channel: this.#spawn(
         (reply) => this.#receive(helper, reply),
         (cause) => {
           if (!this.#helpers.has(helper)) return;
           // A helper that cannot start fails a task, so that the queue does not wait for ever.
-          if (!helper.ready) helper.job = this.#queue.shift();
+          if (!helper.ready) helper.jobs = this.#queue.splice(0, 1);
           this.#retire(helper, new Error(`a helper ended unexpectedly: ${cause}`));
         },
       ),
@@ -155,14 +188,15 @@ export class Pool {
 
   #receive(helper: Helper, reply: TaskReply): void {
     if (!this.#helpers.has(helper)) return;
-    const { job } = helper;
     helper.ready = true;
-    if (reply.kind === "progress") job?.onProgress?.(reply.files);
-    else helper.job = undefined;
-    if (reply.kind === "result") job?.resolve(reply.value);
-    if (reply.kind === "error") {
-      const error = reply.reason ? new VolumeError(reply.reason, reply.message) : new Error(reply.message);
-      job?.reject(Object.assign(error, { code: reply.code }));
+    if (reply.kind === "progress") helper.jobs[0]?.onProgress?.(reply.files);
+    for (const outcome of reply.kind === "done" ? reply.outcomes : []) {
+      const job = helper.jobs.shift();
+      if ("value" in outcome) job?.resolve(outcome.value);
+      else {
+        const error = outcome.reason ? new VolumeError(outcome.reason, outcome.message) : new Error(outcome.message);
+        job?.reject(Object.assign(error, { code: outcome.code }));
+      }
     }
     this.#watch(helper);
     this.#dispatch();
@@ -172,10 +206,11 @@ export class Pool {
   #watch(helper: Helper): void {
     clearTimeout(helper.timer);
     const patience = this.#patienceMs;
-    if (helper.job && patience !== undefined) {
+    const busy = helper.jobs.length > 0;
+    if (busy && patience !== undefined) {
       const message = `the filesystem did not answer for ${patience / 1000} s; its server or daemon may be down`;
       helper.timer = setTimeout(() => this.#retire(helper, new VolumeError("MountNotResponding", message)), patience);
-    } else if (!helper.job && (patience !== undefined || this.#helpers.values().next().value !== helper)) {
+    } else if (!busy && (patience !== undefined || this.#helpers.values().next().value !== helper)) {
       // The first thread stays, so that a new pod never waits for one to start.
       helper.timer = setTimeout(() => this.#retire(helper), IDLE_MS);
     }
@@ -185,7 +220,7 @@ export class Pool {
     clearTimeout(helper.timer);
     this.#helpers.delete(helper);
     helper.channel.end();
-    if (error) helper.job?.reject(error);
+    if (error) for (const job of helper.jobs) job.reject(error);
     if (!this.#closed) this.#dispatch();
   }
 }

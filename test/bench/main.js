@@ -46,7 +46,13 @@ async function sideBySide() {
     await driver.register(node.root, { socket });
     for (const name of chosen) {
       const stopAttacher = name === "attach" && cluster.attachFor(driver);
-      await WORK[name]?.({ cluster, node, pods, driver, note });
+      await WORK[name]?.({ cluster, node, pods, driver, note }).catch(async (error) => {
+        console.error(
+          node.daemon.log.slice(-3000),
+          await cluster.kubectl(["get", "pods", "--field-selector=status.phase!=Running"]),
+        );
+        throw error;
+      });
       if (stopAttacher) await stopAttacher();
     }
     await node.stop();

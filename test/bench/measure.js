@@ -13,7 +13,7 @@ export const spread = (ms) => delay(Math.random() * ms);
 
 /** The time at which a condition first holds. */
 export async function when(condition, everyMs = 2) {
-  await until(condition, { everyMs, timeoutMs: 240_000 });
+  await until(condition, { everyMs, timeoutMs: Number(process.env.BT ?? 150_000) });
   return performance.now();
 }
 
@@ -75,15 +75,25 @@ export function allHaveVolumes(root, pods, count) {
 /** Notes when each pod is first seen running, and gone. */
 export async function watchPods(cluster) {
   const seen = { running: new Map(), gone: new Map() };
-  const { resourceVersion } = (await cluster.get("pods")).metadata;
-  const url = `${cluster.server}/api/v1/namespaces/default/pods?watch=true&resourceVersion=${resourceVersion}`;
-  get(url, { rejectUnauthorized: false, headers: { authorization: "Bearer admin" } }, (input) =>
-    createInterface({ input }).on("line", (line) => {
-      const { type, object } = JSON.parse(line);
-      const times = type === "DELETED" ? seen.gone : object.status.phase === "Running" && seen.running;
-      if (times && !times.has(object.metadata.uid)) times.set(object.metadata.uid, performance.now());
-    }),
-  );
+  let { resourceVersion } = (await cluster.get("pods")).metadata;
+  const hear = (line) => {
+    const { type, object } = JSON.parse(line);
+    ({ resourceVersion } = object.metadata);
+    const times = type === "DELETED" ? seen.gone : object.status.phase === "Running" && seen.running;
+    if (times && !times.has(object.metadata.uid)) times.set(object.metadata.uid, performance.now());
+  };
+  // The server ends a watch that falls behind.
+  const follow = () => {
+    const url = `${cluster.server}/api/v1/namespaces/default/pods?watch=true&resourceVersion=${resourceVersion}`;
+    const options = { rejectUnauthorized: false, headers: { authorization: "Bearer admin" } };
+    get(url, options, (input) =>
+      createInterface({ input })
+        .on("line", hear)
+        .on("close", follow)
+        .on("error", () => {}),
+    ).on("error", () => {});
+  };
+  follow();
   const last =
     (times) =>
     async (...pods) => {

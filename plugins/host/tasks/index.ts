@@ -52,10 +52,11 @@ export type TaskResult<Name extends TaskName> = ReturnType<Tasks[Name]>;
 export interface TaskRequest {
   name: TaskName;
   input: unknown;
+  /** If one of these paths may hang, the task is not run: it fails with the reason `MayHang`, and that path. */
+  guard?: { paths: string[]; root: string };
 }
 
-export type TaskReply =
-  | { kind: "ready" }
-  | { kind: "progress"; files: number }
-  | { kind: "result"; value: unknown }
-  | { kind: "error"; message: string; code?: string; reason?: string };
+export type Outcome = { value: unknown } | { message: string; code?: string; reason?: string };
+
+/** A helper is sent a list of requests, and answers them all at once. */
+export type TaskReply = { kind: "ready" } | { kind: "progress"; files: number } | { kind: "done"; outcomes: Outcome[] };

@@ -2,7 +2,7 @@ import { closeSync, fstatSync, openSync, readlinkSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { hasCode } from "../../errors.ts";
 import { isWithin } from "../../layout.ts";
-import { closing, O_PATH, openAt, poll, RESOLVE } from "../libc.ts";
+import { closing, O_PATH, openAt, openPlainly, poll, RESOLVE } from "../libc.ts";
 import { type MountEntry, MountTable } from "../mount-table.ts";
 
 const POLLPRI = 2;
@@ -56,7 +56,9 @@ export class Locator {
   /** Whether following `path` enters a mount that may hang. The root directory's own filesystem is trusted. */
   pathMayHang(path: string, root: string): boolean {
     let at = isWithin(path, root) ? root : "/";
-    const todo = relative(at, path).split("/");
+    const rest = relative(at, path);
+    if (isPlain(at, rest)) return false;
+    const todo = rest.split("/");
     let links = 0;
     for (let name = todo.shift(); name !== undefined; name = todo.shift()) {
       const next = join(at, name);
@@ -74,6 +76,16 @@ export class Locator {
       at = next;
     }
     return false;
+  }
+}
+
+/** Whether a path meets neither a mount nor a symlink, as most do. One call tells. */
+function isPlain(top: string, path: string): boolean {
+  try {
+    closeSync(openPlainly(top, path));
+    return true;
+  } catch (error) {
+    return hasCode(error, "ENOENT", "ENOTDIR");
   }
 }
 

@@ -1,5 +1,5 @@
-import { chmodSync, fstatSync, openSync, type Stats } from "node:fs";
-import { AT, closing, fchownat, O_PATH, openAt, pathOf, RESOLVE } from "../libc.ts";
+import { chmodSync, constants, type Dirent, openSync } from "node:fs";
+import { AT, closing, fchownat, groupAndMode, O_PATH, openAt, pathOf, RESOLVE } from "../libc.ts";
 import { type Progress, walk } from "./walk.ts";
 
 /** What `fsGroup` asks of a volume. */
@@ -8,42 +8,71 @@ export interface Ownership {
   policy: "Always" | "OnRootMismatch";
 }
 
-const SETGID = 0o2000;
-const KEEP_OWNER = -1;
-
-/** The kubelet's rule: owner and group may read and write; directories pass the group on. */
-function modeFor(stats: Stats): number {
-  return (stats.mode & 0o7777) | 0o660 | (stats.isDirectory() ? SETGID | 0o110 : 0);
+interface OwnershipRequest extends Ownership {
+  path: string;
+  /** Gives up after this long. */
+  withinMs?: number;
+  /** Does only one of several parts of the tree, or only its top directory, which no part includes. */
+  share?: { index: number; of: number } | "top";
 }
 
-function isRight(stats: Stats, group: number): boolean {
-  return stats.gid === group && (stats.isSymbolicLink() || (stats.mode & 0o7777) === modeFor(stats));
+type Found = ReturnType<typeof groupAndMode>;
+
+const SETGID = 0o2000;
+const KEEP_OWNER = -1;
+/** Trees are shared out by the names at this depth, and by those of the files above it. */
+const SHARE_DEPTH = 2;
+
+const is = (type: number, { mode }: Found): boolean => (mode & constants.S_IFMT) === type;
+
+/** The kubelet's rule: owner and group may read and write; directories pass the group on. */
+function modeFor(found: Found): number {
+  return (found.mode & 0o7777) | 0o660 | (is(constants.S_IFDIR, found) ? SETGID | 0o110 : 0);
+}
+
+function isRight(found: Found, group: number): boolean {
+  return found.gid === group && (is(constants.S_IFLNK, found) || (found.mode & 0o7777) === modeFor(found));
 }
 
 function correct(fd: number, name: string, group: number): void {
-  const stats = fstatSync(fd);
-  if (isRight(stats, group)) return;
-  if (stats.gid !== group) fchownat(name, fd, "", KEEP_OWNER, group, AT.EMPTY_PATH);
-  // After the chown, which clears the setuid and setgid bits.
-  if (!stats.isSymbolicLink()) chmodSync(pathOf(fd), modeFor(stats));
+  const found = groupAndMode(fd, "", AT.EMPTY_PATH);
+  if (isRight(found, group)) return;
+  // A chown clears the setuid and setgid bits of a file, so those are put back.
+  const keepsMode = (found.mode & 0o7777) === modeFor(found) && (found.mode & 0o6000) === 0;
+  if (found.gid !== group) fchownat(name, fd, "", KEEP_OWNER, group, AT.EMPTY_PATH);
+  if (!keepsMode && !is(constants.S_IFLNK, found)) chmodSync(pathOf(fd), modeFor(found));
 }
 
-/** Gives a tree to a group. The top is changed last, so that `OnRootMismatch` finishes a walk that was cut short. */
-export function setOwnership({ path, group, policy }: Ownership & { path: string }, progress: Progress): void {
-  closing(openSync(path, O_PATH), (top) => {
-    const stats = fstatSync(top);
-    if (policy === "OnRootMismatch" && isRight(stats, group)) return;
-    if (stats.isDirectory()) {
+const hashOf = (name: Buffer): number => name.reduce((sum, byte) => (Math.imul(sum, 31) + byte) >>> 0, 0);
+
+/**
+ * Gives a tree to a group, and tells whether it got to the end. The top is changed last, so that `OnRootMismatch`
+ * finishes a walk that was cut short.
+ */
+export function setOwnership({ path, group, policy, withinMs, share }: OwnershipRequest, progress: Progress): boolean {
+  return closing(openSync(path, O_PATH), (top) => {
+    const found = groupAndMode(top, "", AT.EMPTY_PATH);
+    if (policy === "OnRootMismatch" && isRight(found, group)) return true;
+    const deadline = performance.now() + (withinMs ?? Number.POSITIVE_INFINITY);
+    let late = false;
+    if (is(constants.S_IFDIR, found) && share !== "top") {
+      const skips = (entry: Dirent<Buffer>, depth: number): boolean => {
+        late ||= withinMs !== undefined && performance.now() > deadline;
+        const decides = depth === SHARE_DEPTH || (depth < SHARE_DEPTH && !entry.isDirectory());
+        return late || (!!share && decides && hashOf(entry.name) % share.of !== share.index);
+      };
+      const file = (parent: number, name: Buffer): void => {
+        // The look by name changes nothing and asks no server. A change goes through a descriptor that crosses no mount.
+        if (!isRight(groupAndMode(parent, name, AT.DONT_SYNC), group))
+          closing(openAt(parent, name, RESOLVE.NO_XDEV), (fd) => correct(fd, path, group));
+      };
       walk(
         top,
-        {
-          file: (parent, name) => closing(openAt(parent, name, RESOLVE.NO_XDEV), (fd) => correct(fd, path, group)),
-          directory: (_parent, _name, fd) => correct(fd, path, group),
-          mount: () => {},
-        },
+        { skips, file, directory: (_parent, _name, fd) => correct(fd, path, group), mount: () => {} },
         progress,
       );
     }
-    correct(top, path, group);
+    if (!late && typeof share !== "object") correct(top, path, group);
+    return !late;
   });
 }

@@ -12,6 +12,8 @@ export interface Visitor {
   directory(parent: number, name: Buffer, fd: number): void;
   /** A mount point, which is not entered. The path is relative to the top. */
   mount(path: string): void;
+  /** Whether to pass an entry over. `depth` is 1 for what is in the top directory. */
+  skips?(entry: Dirent<Buffer>, depth: number): boolean;
 }
 
 interface Level {
@@ -39,6 +41,7 @@ export function walk(top: number, visitor: Visitor, progress: Progress): void {
     for (let level = stack.at(-1); level; level = stack.at(-1)) {
       const entry = level.entries.pop();
       if (++files % REPORT_EVERY === 0) progress(files);
+      if (entry && visitor.skips?.(entry, stack.length)) continue;
       try {
         if (entry?.isDirectory()) {
           const child: Level = { fd: openAt(level.fd, entry.name, RESOLVE.NO_XDEV), name: entry.name, entries: [] };
