@@ -73,6 +73,17 @@ export function normalise(
   return result;
 }
 
+/** The values of normalised flags. A flag that is given more than once has a list, and a switch its last value. */
+export function valuesOf(flags: string[], options: Record<string, Options>): Record<string, unknown> {
+  const values: Record<string, unknown> = {};
+  for (const word of flags) {
+    const [, name = "", value] = /^--([^=]+)=(.*)$/s.exec(word) ?? [];
+    if (options[name]?.type === "boolean") values[name] = value === "true";
+    else values[name] = name in values ? [values[name], value].flat() : value;
+  }
+  return values;
+}
+
 /** Makes a value that cannot be read an error of the command line. */
 export function explained<T>(what: string, parse: () => T): T {
   try {

@@ -1,4 +1,4 @@
-import yargs, { type Argv } from "yargs";
+import type { Argv } from "yargs";
 import { hasCode, messageOf } from "../../plugins/errors.ts";
 import { didYouMean } from "../../plugins/suggest.ts";
 import { loadConfig } from "../config/load.ts";
@@ -6,20 +6,21 @@ import { UsageError } from "../problem.ts";
 import { painter, plain } from "../text.ts";
 import { VERSION } from "../version.ts";
 import { COMMANDS } from "./commands.ts";
-import { normalise, optionsOf } from "./flags.ts";
+import { normalise, optionsOf, valuesOf } from "./flags.ts";
 
-function parser(): Argv {
-  return yargs()
+/** Loading yargs would be a third of the cost of a plan, so it only lays out help. */
+async function helpPage(): Promise<Argv> {
+  return (await import("yargs"))
+    .default()
     .scriptName("volumelet")
     .locale("en")
     .version(VERSION)
     .exitProcess(false)
-    .wrap(Math.min(process.stdout.columns ?? 120, 120))
-    .parserConfiguration({ "camel-case-expansion": false, "dot-notation": false, "parse-numbers": false });
+    .wrap(Math.min(process.stdout.columns ?? 120, 120));
 }
 
 async function overview(): Promise<string> {
-  const program = parser().usage(
+  const program = (await helpPage()).usage(
     "volumelet gives pods their volumes and runs them, as the kubelet does.\n\nUsage: volumelet COMMAND [FLAGS]",
   );
   for (const [name, { about }] of Object.entries(COMMANDS)) program.command(name, about);
@@ -57,18 +58,13 @@ async function dispatch(argv: string[]): Promise<number> {
   const known = optionsOf(command);
   const { flags, args, rest } = normalise(words, known);
   const usage = `volumelet ${name} [FLAGS] ${command.usage}`.trim();
-  // Only the flags that were given are declared: declaring all of them would be most of the cost of a plan.
-  const declared = Object.fromEntries(
-    flags.map((it) => it.slice(2).split("=", 1)[0] ?? "").map((it) => [it, known[it] ?? {}]),
-  );
-  const program = parser().usage(`${command.about}.\n\nUsage: ${usage}`);
   if (flags[0] === "--version" || flags[0] === "--help") {
-    process.stdout.write(
-      `${flags[0] === "--version" ? `volumelet ${VERSION}` : await program.options(known).getHelp()}\n`,
-    );
+    const help = async (): Promise<string> =>
+      (await helpPage()).usage(`${command.about}.\n\nUsage: ${usage}`).options(known).getHelp();
+    process.stdout.write(`${flags[0] === "--version" ? `volumelet ${VERSION}` : await help()}\n`);
     return 0;
   }
-  const options: Record<string, unknown> = program.options(declared).parseSync(flags);
+  const options = valuesOf(flags, known);
 
   const extra = args[command.args[1]] ?? (command.rest ? undefined : rest[0]);
   if (extra !== undefined) throw new UsageError(`unexpected argument "${extra}". Usage: ${usage}`);

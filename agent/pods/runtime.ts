@@ -10,7 +10,7 @@ import { ExitWatcher } from "./exit-watcher.ts";
 /** The kubelet's pace, for as long as some exit could go unnoticed otherwise. */
 const RELIST_MS = 1000;
 /** Only a safety net, while every running container is being watched. */
-const SLOW_RELIST_MS = 10_000;
+const SLOW_RELIST_MS = 30_000;
 /** The runtime learns of an exit a little after the kernel. These are the pauses between looks for it. */
 const CATCH_UP_MS = [10, 15, 25, 50, 100, 200, 400, 800, 1600];
 

@@ -55,7 +55,11 @@ const entry = (): string => createRequire(import.meta.url).resolve("#helper");
 
 const spawnThread: Spawn = (onReply, onExit) => {
   // Descriptors from openat2 are closed through `fs`, which would warn that it did not open them.
-  const worker = new Worker(entry(), { trackUnmanagedFds: false, execArgv: [] });
+  const worker = new Worker(entry(), {
+    trackUnmanagedFds: false,
+    execArgv: [],
+    resourceLimits: { maxYoungGenerationSizeMb: 3 },
+  });
   worker.on("message", onReply).on("error", (error) => onExit(error.message));
   return { send: (request) => worker.postMessage(request), end: () => void worker.terminate() };
 };

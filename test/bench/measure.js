@@ -13,7 +13,7 @@ export const spread = (ms) => delay(Math.random() * ms);
 
 /** The time at which a condition first holds. */
 export async function when(condition, everyMs = 2) {
-  await until(condition, { everyMs, timeoutMs: Number(process.env.BT ?? 150_000) });
+  await until(condition, { everyMs, timeoutMs: 150_000 });
   return performance.now();
 }
 
