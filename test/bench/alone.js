@@ -1,8 +1,11 @@
-// What has no peer in the kubelet: the start of `plan`, and growth to 1,100 pods.
+// What has no peer in the kubelet: the start of `plan`, growth to 1,100 pods, and dead mounts.
 import { setTimeout as delay } from "node:timers/promises";
+import { LoopDriver } from "../csi-driver/driver.js";
+import { deadMount } from "../harness/fuse.js";
 import { Node } from "../harness/node.js";
+import { csiPair, pod, uses } from "../harness/objects.js";
 import { TOP } from "../harness/tools.js";
-import { run, volumelet } from "../harness/util.js";
+import { mountsUnder, run, volumelet } from "../harness/util.js";
 import { allHaveVolumes, hasVolumes, median, timed, usageOf, when } from "./measure.js";
 import { usualObjects, usualPod } from "./work.js";
 
@@ -38,6 +41,26 @@ async function fill(count) {
   return { time, memory, empty, full };
 }
 
+async function amongDeadMounts() {
+  const driver = new LoopDriver({ can: [] });
+  await driver.listen();
+  const node = await new Node({ flags: [`--csi-endpoint=${driver.socket}`] }).start();
+  const none = await oneMore(node, "first");
+  const daemons = [];
+  driver.faults.NodePublishVolume = ({ targetPath }) => void daemons.push(deadMount(targetPath));
+  const names = Array.from({ length: 50 }, (_, index) => `dead-${index}`);
+  node.write(
+    "dead",
+    names.flatMap((name) => [...csiPair(driver, name), pod(name, { data: uses(name) })]),
+  );
+  await when(() => mountsUnder(node.root).filter(({ type }) => type === "fuse").length === 50, 50);
+  await node.problem("MountNotResponding");
+  const fifty = await oneMore(node, "last");
+  await node.stop();
+  for (const end of daemons) end();
+  return [none, fifty];
+}
+
 /** Rows of: what, unit, the figure to compare with, the figure, and the highest ratio that meets the target. */
 export async function alone() {
   const bare = await medianOf(() => timed(() => run(process.execPath, ["-e", "0"])));
@@ -48,5 +71,6 @@ export async function alone() {
     ["110, then 1,100 pods: all volumes ready", "ms", small.time, large.time, 12],
     ["110, then 1,100 pods: added memory", "MB", small.memory, large.memory, 12],
     ["one more pod on an empty node, then on a full one", "ms", large.empty, large.full, 1.5],
+    ["one more pod with no dead mount, then with 50", "ms", ...(await amongDeadMounts()), 1.5],
   ];
 }

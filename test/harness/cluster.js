@@ -106,10 +106,8 @@ export class Cluster {
   }
 
   /** Writes a kubeconfig, and gives its path. */
-  kubeconfig(token, { ca = "ca.crt" } = {}) {
-    const clusters = [
-      { name: "test", cluster: { server: this.server, "certificate-authority": join(this.directory, ca) } },
-    ];
+  kubeconfig(token, { ca = "ca.crt", server = this.server } = {}) {
+    const clusters = [{ name: "test", cluster: { server, "certificate-authority": join(this.directory, ca) } }];
     const rest = {
       users: [{ name: "test", user: { token } }],
       contexts: [{ name: "test", context: { cluster: "test", user: "test" } }],

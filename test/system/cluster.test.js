@@ -3,6 +3,7 @@ import { existsSync, readlinkSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { DRIVER, failure } from "../csi-driver/driver.js";
+import { apiProxy } from "../harness/api-proxy.js";
 import { ADDRESS, isReady, secondMachine } from "../harness/cluster.js";
 import { test } from "../harness/cluster-fixtures.js";
 import { Containerd } from "../harness/containerd.js";
@@ -317,6 +318,44 @@ suite("a node of a real cluster", ["kubernetes", "containerd", "loop"], () => {
     await until(() => !existsSync(kept.directory));
     driver.faults = {};
     await until(async () => (await cluster.get(ATTACHMENTS)).items.length === 0);
+  });
+
+  test("120150, 112209: claim reads that fail or hang cost no pod its mount, and hold up no pod without claims", async ({
+    cluster,
+    member,
+    driver,
+    plug,
+  }) => {
+    const node = await member().start();
+    await plug(node);
+    const on = { nodeName: node.name };
+    await cluster.apply(csiPair(driver, "held"), pod("held", { data: uses("held") }, on));
+    const held = await node.pod("held");
+    const [mounts, calls] = [mountsUnder(held.directory), driver.log];
+    await node.stop();
+
+    const seen = { failed: 0, hanging: 0 };
+    const proxy = await apiProxy(cluster, ({ url }, response) => {
+      if (url.includes("/persistentvolumeclaims/slow-")) return ++seen.hanging;
+      return url.includes("/persistentvolumeclaims/") && ++seen.failed && response.writeHead(500).end("no");
+    });
+    cluster.kubeconfig(node.name, proxy);
+    await node.start();
+    await until(() => seen.failed >= 3);
+    const many = Object.fromEntries(Array.from({ length: 250 }, (_, index) => [`v${index}`, uses(`slow-${index}`)]));
+    await cluster.apply(pod("many", many, on));
+    await until(() => seen.hanging >= 10);
+    await cluster.apply(configMap("quick", { a: "1" }), pod("quick", { config: { configMap: { name: "quick" } } }, on));
+    expect(read((await node.pod("quick")).path("config", "a"))).toBe("1");
+    expect([mountsUnder(held.directory), driver.log, await inUse(cluster, node)]).toEqual([
+      mounts,
+      calls,
+      [`kubernetes.io/csi/${DRIVER}^held`],
+    ]);
+
+    await cluster.kubectl(["delete", "pods", "held", "many", "quick"]);
+    await until(async () => (await cluster.get(ATTACHMENTS)).items.length === 0);
+    proxy.close();
   });
 
   test("without the controller, the node attaches flex volumes itself", async ({ cluster, member }) => {
