@@ -1,6 +1,7 @@
 import { fullName, type Pod } from "../../plugins/objects.ts";
 import { Topics } from "../signals.ts";
 import { immutablePart } from "../sources/manifests/pod-uid.ts";
+import type { Entry } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { Admission } from "./admission.ts";
 import type { PodContext } from "./context.ts";
@@ -16,6 +17,9 @@ export interface PodManagerParts {
 }
 
 const ANY = "any pod";
+
+const podsAmong = (entries: Entry[]): string[] =>
+  entries.flatMap((entry) => (entry.kind === "Pod" ? entry.object.metadata.uid : []));
 
 /** A pod of the API server, as opposed to one from a manifest. */
 export const isFromCluster = (pod: Pod | undefined): boolean => pod?.metadata.resourceVersion !== undefined;
@@ -55,14 +59,19 @@ export class PodManager {
 
   /** Starts on the pods that were found and those that the store has, and follows the store from then on. */
   start(found: Iterable<FoundPod>): void {
-    const { store } = this.#parts;
+    const { store, context } = this.#parts;
     for (const pod of found) this.#workerFor(pod.uid, pod);
     for (const uid of this.#early ?? []) this.#workerFor(uid);
     this.#early = undefined;
     this.#follow(store.list("Pod").map((pod) => pod.metadata.uid));
-    store.onChange(({ entries }) =>
-      this.#follow(entries.flatMap((entry) => (entry.kind === "Pod" ? entry.object.metadata.uid : []))),
+    // Before anyone else hears of the change, or a leaving pod would follow the objects that leave with it.
+    store.onChange(
+      ({ entries }) => {
+        for (const uid of podsAmong(entries)) if (!store.pod(uid)) context.volumes.freezePod(uid);
+      },
+      { first: true },
     );
+    store.onChange(({ entries }) => this.#follow(podsAmong(entries)));
   }
 
   stop(): void {

@@ -102,9 +102,9 @@ export class ObjectStore implements LiveObjects {
     return this.#candidates.get(key)?.find((entry) => !this.#rival(entry));
   }
 
-  /** Listeners are called in the order in which they came, and before those of `watch`. */
-  onChange(listener: (change: StoreChange) => void): void {
-    this.#listeners.push(listener);
+  /** Listeners are called in the order in which they came, unless `first`, and before those of `watch`. */
+  onChange(listener: (change: StoreChange) => void, { first = false } = {}): void {
+    this.#listeners.splice(first ? 0 : this.#listeners.length, 0, listener);
   }
 
   watch(ref: ObjectRef, listener: () => void): () => void {

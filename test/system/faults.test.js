@@ -181,6 +181,20 @@ suite("files in volumes", ["root"], () => {
     expect(node.log).not.toContain("WARN");
   });
 
+  test("an ownership walk that is shared out reaches every file, keeps setuid bits, and follows no link", async ({
+    node,
+  }) => {
+    const [disk, outside] = [directoryWith(), directoryWith({ file: "" })];
+    const fill = "for d in . a a/b a/b/c d d/e; do mkdir -p $d; (cd $d; seq 5000 | xargs touch); done";
+    sh(`cd "$1"; ${fill}; chmod 4775 a/1; ln -s "$2/file" d/link; ln -s "$2" d/e/link`, disk, outside);
+    await node.run(
+      boundPair("disk", { local: { path: disk } }),
+      pod("web", { data: uses("disk") }, { securityContext: { fsGroup: 2000 } }),
+    );
+    expect(sh('find "$1" ! -gid 2000 -o -type f ! -perm -660 -o -type d ! -perm -2770', disk)).toBe("");
+    expect([statSync(`${disk}/a/1`).mode & 0o7777, sh('find "$1" ! -gid 0', outside)]).toEqual([0o4775, ""]);
+  });
+
   test("89776: an OnRootMismatch walk that is cut short is finished", async ({ node }) => {
     const disk = directoryWith({ "a/file": "", "b/file": "" });
     // An immutable file stops the walk midway, as a crash would.
