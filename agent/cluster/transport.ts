@@ -112,7 +112,13 @@ export class Transport {
         const { request } = server.protocol === "http:" ? http : https;
         const onResponse = (it: http.IncomingMessage): void =>
           resolve({ status: it.statusCode ?? 0, retryAfter: it.headers["retry-after"], body: it });
-        request(server.origin + path, { method, headers, signal, agent: this.#agent }, onResponse)
+        // Node gives a DELETE no length of its own accord, and the server would take its body for the next request.
+        const length = body === undefined ? {} : { "content-length": Buffer.byteLength(body) };
+        request(
+          server.origin + path,
+          { method, headers: { ...headers, ...length }, signal, agent: this.#agent },
+          onResponse,
+        )
           .on("error", reject)
           .end(body);
         return;
