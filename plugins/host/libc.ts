@@ -69,16 +69,10 @@ export const fcntl = bind<[number, number, number]>("fcntl", "int fcntl(int, int
 export const poll = bind<[Buffer, number, number]>("poll", "int poll(void *, unsigned long, int)");
 export const statvfs = bind<[string, Buffer]>("statvfs", "int statvfs(const char *, void *)");
 export const pipe2 = bind<[Int32Array, number]>("pipe", "int pipe2(void *, int)");
-const exit = bind<[number]>("exit", "int _exit(int)");
 const syscall = bind<[number, number, Buffer, BigUint64Array, number]>(
   "open",
   "long syscall(long, int, const void *, const void *, size_t)",
 );
-
-/** Ends the process without waiting for its threads, as `process.exit` would: one of them may be stuck. */
-export function exitNow(status: number): void {
-  exit("", status);
-}
 
 /** A file name as the kernel wants it. Names are bytes: they need not be UTF-8. */
 export function cString(name: string | Buffer): Buffer {

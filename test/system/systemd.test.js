@@ -4,7 +4,7 @@ import { manifest, pod } from "../harness/objects.js";
 import { suite } from "../harness/suite.js";
 import { TOP } from "../harness/tools.js";
 import { inGuest } from "../harness/uml.js";
-import { directoryWith, MAIN, put, read, run, sh } from "../harness/util.js";
+import { directoryWith, list, MAIN, put, read, run, sh } from "../harness/util.js";
 
 const BARE = "[Unit]\nDefaultDependencies=no\n";
 
@@ -56,6 +56,12 @@ ExecStart=${TOP}/test/guest/systemd.sh\nEnvironment=NODE=${process.execPath} MAI
     expect(output.match(/(?<=^ok ).*/gm), output).toEqual([
       ...["it declines beside a kubelet", "it mounts", "restart", "SIGKILL", "watchdog", "priorities", "install"],
     ]);
+
+    const isEnabled = () => list("/etc/systemd/system/multi-user.target.wants").includes("volumelet.service");
+    await dpkg("--remove", "volumelet");
+    expect(isEnabled()).toBe(false);
+    await dpkg("--install", file);
+    expect(isEnabled()).toBe(true);
 
     const volume = put("/var/lib/kubelet/pods/uid/volumes/kubernetes.io~empty-dir/data/file", "data");
     expect(await dpkg("--purge", "volumelet")).toMatchObject({ status: 0 });
