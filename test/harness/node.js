@@ -112,7 +112,8 @@ export class Node {
 
   async delete(pod) {
     this.remove(pod.pod.split("/")[1]);
-    await until(() => !existsSync(pod.directory));
+    // The record goes a step after the directory.
+    await until(() => !existsSync(pod.directory) && !existsSync(join(this.root, "volumelet/pods", pod.uid)));
   }
 
   problem(reason) {
