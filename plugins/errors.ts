@@ -42,3 +42,11 @@ export function ifExists<T>(read: () => T): T | undefined {
     throw error;
   }
 }
+
+/** As `Promise.all`, but it throws the first failure only when none of the work is still going on. */
+export async function allFinished<T>(work: Promise<T>[]): Promise<T[]> {
+  return (await Promise.allSettled(work)).map((result) => {
+    if (result.status === "rejected") throw result.reason;
+    return result.value;
+  });
+}

@@ -75,6 +75,9 @@ export function allContainers(pod: Pod): k8s.V1Container[] {
   return [...(pod.spec.initContainers ?? []), ...pod.spec.containers, ...(pod.spec.ephemeralContainers ?? [])];
 }
 
+export const isFinalPhase = (phase: string | undefined): phase is "Succeeded" | "Failed" =>
+  phase === "Succeeded" || phase === "Failed";
+
 /** What volumes and containers may know about the node. */
 export interface NodeFacts {
   name: string;

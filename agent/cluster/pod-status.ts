@@ -1,5 +1,5 @@
 import type { V1PodStatus } from "@kubernetes/client-node";
-import type { Pod } from "../../plugins/objects.ts";
+import { isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import { isFromCluster } from "../pods/manager.ts";
 import type { PodWorker } from "../pods/worker.ts";
 import { type Api, hasStatus } from "./api.ts";
@@ -22,7 +22,7 @@ const readinessOf = (status: V1PodStatus | undefined): string | undefined =>
   status?.conditions?.find(({ type }) => type === "Ready")?.status;
 
 const isOver = (status: V1PodStatus | undefined): boolean =>
-  /^(Succeeded|Failed)$/.test(status?.phase ?? "") &&
+  isFinalPhase(status?.phase) &&
   !status?.conditions?.some((it) => it.type === "PodReadyToStartContainers" && it.status === "True");
 
 export function statusOf({ refusal, status }: PodWorker): V1PodStatus | undefined {

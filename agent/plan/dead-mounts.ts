@@ -5,7 +5,7 @@ import type { PodReport } from "../status.ts";
 
 /** The pods' mounts that have lost their server or daemon, or give no answer in time. */
 export async function deadMounts(host: Host, pods: PodReport[], patienceMs: number): Promise<Problem[]> {
-  const remote = new Set((await host.mountsWithin(host.layout.root)).flatMap(({ at, mayHang }) => (mayHang ? at : [])));
+  const remote = await host.remoteMounts();
   const suspects = pods.flatMap(({ pod, volumes }) =>
     volumes.flatMap(({ name, path = "" }) => (remote.has(path) ? { pod, volume: name, path } : [])),
   );

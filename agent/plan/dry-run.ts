@@ -1,5 +1,5 @@
 import { isAlive, NOTHING, type PodState } from "../../cri/state.ts";
-import { fullName, type Pod } from "../../plugins/objects.ts";
+import { fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
 import type { Config } from "../config/settings.ts";
 import { isDue, type PodActions, podActions } from "../pods/actions.ts";
@@ -76,7 +76,7 @@ function rehearsed(uid: string, { config, boot, store, found, running, admission
   const state = running?.get(uid) ?? NOTHING;
   const inputs = { health: () => ({ started: true, ready: true }), maxRestartPauseMs: config.maxRestartPauseMs };
   const actions = pod && podActions(pod, state, inputs);
-  const ended = !!(record?.ending ?? actions?.ending) || /^(Succeeded|Failed)$/.test(pod?.status?.phase ?? "");
+  const ended = !!(record?.ending ?? actions?.ending) || isFinalPhase(pod?.status?.phase);
   // A kubelet leaves no record, so its pods are taken to run.
   const assumed = !running && !!admission && (mode ? record?.sandboxBoot === boot : hasDirectory);
   const due = actions && admission && !assumed && isDue(actions, ({ notBefore }) => notBefore <= Date.now());
@@ -125,13 +125,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
       keepVolumesWhenEnded: config.keepTerminatedPodVolumes,
       hasPredecessor: leaving.some((other) => other.name === it.name && other.alive),
       hasActions: it.actions.length > 0,
-      volumes: volumes.desired.isReleased(it.uid)
-        ? volumes.isGone(it.uid)
-          ? "gone"
-          : "released"
-        : volumes.isReady(it.uid)
-          ? "ready"
-          : "missing",
+      volumes: volumes.stageOf(it.uid),
     });
   const whyLeaving = ({ wanted, pod, name }: Rehearsed): string => {
     if (wanted) return "it has ended";

@@ -1,13 +1,10 @@
-import { fileURLToPath } from "node:url";
 import { Client, credentials } from "@grpc/grpc-js";
-import { loadSync, type MethodDefinition } from "@grpc/proto-loader";
+import type { MethodDefinition } from "@grpc/proto-loader";
+import { loadProto } from "../../plugins/grpc.ts";
 import type { Request } from "./generated/grpc/health/v1/Request.ts";
 import type { Response__Output } from "./generated/grpc/health/v1/Response.ts";
 
-const definitions = loadSync(fileURLToPath(new URL("./health.proto", import.meta.url)), {
-  enums: String,
-  defaults: true,
-});
+const definitions = loadProto(new URL("./health.proto", import.meta.url));
 const { Check } = definitions["grpc.health.v1.Health"] as unknown as {
   Check: MethodDefinition<Request, Response__Output>;
 };

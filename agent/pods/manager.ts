@@ -1,4 +1,4 @@
-import { fullName, type Pod } from "../../plugins/objects.ts";
+import { fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import { Topics } from "../signals.ts";
 import { immutablePart } from "../sources/manifests/pod-uid.ts";
 import type { Entry } from "../sources/source.ts";
@@ -139,7 +139,7 @@ export class PodManager {
     const usurps =
       given && worker.pod && !isFromCluster(given) && immutablePart(given.spec) !== immutablePart(worker.pod.spec);
     const pod = usurps ? undefined : given;
-    const ended = worker.ending !== undefined || /^(Succeeded|Failed)$/.test(pod?.status?.phase ?? "");
+    const ended = worker.ending !== undefined || isFinalPhase(pod?.status?.phase);
     // The cluster is told of a refusal, and its controllers make another pod.
     const final = isFromCluster(pod) ? worker.refusal : undefined;
     const needsRoom = pod && !pod.metadata.deletionTimestamp && !final && (!ended || !worker.listed);

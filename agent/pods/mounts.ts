@@ -2,7 +2,7 @@ import { join, posix } from "node:path";
 import type { V1Container, V1VolumeMount } from "@kubernetes/client-node";
 import { expandVariables } from "../../cri/configs.ts";
 import type { Device } from "../../cri/generated/runtime/v1/Device.ts";
-import { reasonOf, VolumeError } from "../../plugins/errors.ts";
+import { allFinished, reasonOf, VolumeError } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { Pod } from "../../plugins/objects.ts";
 import type { ActualMount } from "../volumes/actual-state.ts";
@@ -79,11 +79,7 @@ export async function prepareMounts(
     ];
   };
   // All binds are waited for, even after one fails: none may be made behind the back of a teardown.
-  const results = await Promise.allSettled((container.volumeMounts ?? []).map(prepare));
-  return results.flatMap((result) => {
-    if (result.status === "rejected") throw result.reason;
-    return result.value;
-  });
+  return (await allFinished((container.volumeMounts ?? []).map(prepare))).flat();
 }
 
 export function blockDevices(container: V1Container, volumes: Map<string, ActualMount>): Required<Device>[] {

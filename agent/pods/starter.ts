@@ -7,7 +7,7 @@ import type { SandboxConfig } from "../../cri/generated/runtime/v1/SandboxConfig
 import type { SecurityInputs } from "../../cri/security.ts";
 import type { PodState, SandboxState } from "../../cri/state.ts";
 import { messageOf, reasonOf, VolumeError } from "../../plugins/errors.ts";
-import { type Objects, type Pod, requireObject } from "../../plugins/objects.ts";
+import { allContainers, type Objects, type Pod, requireObject } from "../../plugins/objects.ts";
 import { namesIn } from "../records.ts";
 import { PENDING } from "../sources/objects.ts";
 import { latestRun, type Start } from "./actions.ts";
@@ -77,12 +77,14 @@ export class Starter {
 
   #security(): SecurityInputs {
     const { config, host, volumes } = this.#context;
-    const throttles = namesIn(CPUS).map((name) => join(CPUS, name, "thermal_throttle"));
+    const throttles = (existsSync(`${CPUS}/cpu0/thermal_throttle`) ? namesIn(CPUS) : []).map((name) =>
+      join(CPUS, name, "thermal_throttle"),
+    );
     return {
       extraGroups: volumes.extraGroups(this.#pod),
       seccompRoot: join(host.layout.root, "seccomp"),
       seccompDefault: config.seccompDefault,
-      extraMaskedPaths: existsSync(`${CPUS}/cpu0/thermal_throttle`) ? throttles.filter((path) => existsSync(path)) : [],
+      extraMaskedPaths: throttles.filter((path) => existsSync(path)),
     };
   }
 
@@ -228,12 +230,7 @@ export class Starter {
 /** Reads every object that starting the pod may need, so that a change to one of them is noticed. */
 export function touchObjects(pod: Pod, objects: Objects): void {
   const { namespace } = pod.metadata;
-  const containers = [
-    ...(pod.spec.initContainers ?? []),
-    ...pod.spec.containers,
-    ...(pod.spec.ephemeralContainers ?? []),
-  ];
-  const sources = containers.flatMap(({ env = [], envFrom = [] }) => [
+  const sources = allContainers(pod).flatMap(({ env = [], envFrom = [] }) => [
     ...env.map(({ valueFrom }) => [valueFrom?.configMapKeyRef, valueFrom?.secretKeyRef]),
     ...envFrom.map(({ configMapRef, secretRef }) => [configMapRef, secretRef]),
   ]);

@@ -2,7 +2,7 @@ import type { CriClient } from "../../cri/client.ts";
 import { unlessGone } from "../../cri/error.ts";
 import { ANNOTATION, DEFAULT_GRACE_SECONDS } from "../../cri/labels.ts";
 import { type ContainerState, mayRun, type PodState } from "../../cri/state.ts";
-import { messageOf } from "../../plugins/errors.ts";
+import { allFinished, messageOf } from "../../plugins/errors.ts";
 import { withDeadline } from "../clock.ts";
 import type { Kill } from "./actions.ts";
 import type { Tell } from "./events.ts";
@@ -64,7 +64,7 @@ export async function stopContainers(kills: Kill[], context: StopContext, since 
     const turn = rank(kill) === Number.MAX_SAFE_INTEGER ? undefined : Promise.allSettled([...stops]);
     stops.push(stopBy(since + (kill.graceSeconds ?? graceOf(kill.container)) * 1000, kill, context, turn));
   }
-  for (const result of await Promise.allSettled(stops)) if (result.status === "rejected") throw result.reason;
+  await allFinished(stops);
 }
 
 /** Stops all that a pod has in the runtime. The grace period started at `since`. */

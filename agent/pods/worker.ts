@@ -1,7 +1,7 @@
 import type { V1PodStatus } from "@kubernetes/client-node";
 import { isAlive, NOTHING } from "../../cri/state.ts";
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
-import { allContainers, fullName, type Pod } from "../../plugins/objects.ts";
+import { allContainers, fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import { type Backoff, pauseAfter } from "../clock.ts";
 import { Bell, stopper } from "../signals.ts";
 import { Dependencies, PENDING } from "../sources/objects.ts";
@@ -87,9 +87,7 @@ export class PodWorker {
 
   get ending(): Ending | undefined {
     const { phase, reason, message } = this.pod?.status ?? {};
-    return (
-      this.#record?.ending ?? (phase === "Succeeded" || phase === "Failed" ? { phase, reason, message } : undefined)
-    );
+    return this.#record?.ending ?? (isFinalPhase(phase) ? { phase, reason, message } : undefined);
   }
 
   get identity(): PodIdentity | undefined {
@@ -285,7 +283,6 @@ export class PodWorker {
   #facts(): PodFacts {
     const { volumes, config, boot } = this.#context;
     const state = this.containers?.state ?? NOTHING;
-    const released = volumes.desired.isReleased(this.uid);
     // Without a runtime, nobody can say that containers which an earlier run started have ended.
     const unknowable = !this.containers && this.#record?.sandboxBoot === boot;
     return {
@@ -297,13 +294,7 @@ export class PodWorker {
       inRuntime: state.sandboxes.length > 0,
       alive: isAlive(state),
       hasActions: this.containers ? this.containers.hasActions : !this.preview,
-      volumes: released
-        ? volumes.isGone(this.uid)
-          ? "gone"
-          : "released"
-        : volumes.isReady(this.uid)
-          ? "ready"
-          : "missing",
+      volumes: volumes.stageOf(this.uid),
       hasDirectory: this.#hasDirectory,
     };
   }

@@ -173,6 +173,12 @@ export class VolumeManager {
     return this.actual.mountsOfPod(uid).length === 0 && !this.reconciler.isBusyFor(uid);
   }
 
+  /** Where the pod's volumes stand as a whole. */
+  stageOf(uid: string): "missing" | "ready" | "released" | "gone" {
+    if (this.desired.isReleased(uid)) return this.isGone(uid) ? "gone" : "released";
+    return this.isReady(uid) ? "ready" : "missing";
+  }
+
   /** Resolves when all volumes of the pod are mounted. When `signal` aborts, it names those that are not, and why. */
   async waitForAttachAndMount(uid: string, signal: AbortSignal): Promise<void> {
     if (await this.#topics.until(uid, () => this.isReady(uid), signal)) return;

@@ -84,14 +84,8 @@ export class VolumeMonitor {
       if (mount.isMount && !present.has(mount.path)) await this.#check(mount);
   }
 
-  async #remotePaths(): Promise<Set<string>> {
-    return new Set(
-      (await this.#host.mountsWithin(this.#host.layout.root)).flatMap(({ at, mayHang }) => (mayHang ? at : [])),
-    );
-  }
-
   async #checkRemote(): Promise<void> {
-    const remote = await this.#remotePaths();
+    const remote = await this.#host.remoteMounts();
     const mounts = this.#volumes.actual.mounts();
     for (const mount of mounts) if (remote.has(mount.path)) void this.#measure(mount, "remote");
     const keys = new Set(mounts.map(mountKey));
@@ -104,7 +98,7 @@ export class VolumeMonitor {
 
   /** Measures the volumes whose figures are older than `maxAgeMs`, and waits for that for at most `waitMs`. */
   async measure(mounts: ActualMount[], { maxAgeMs, waitMs }: { maxAgeMs: number; waitMs: number }): Promise<void> {
-    const remote = await this.#remotePaths();
+    const remote = await this.#host.remoteMounts();
     const due = mounts.filter(
       (mount) => mount.state === "mounted" && Date.now() - (this.measurementOf(mount)?.at ?? 0) > maxAgeMs,
     );

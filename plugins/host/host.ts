@@ -1,6 +1,6 @@
 import { availableParallelism } from "node:os";
 import { basename, dirname, join } from "node:path";
-import { hasCode, VolumeError } from "../errors.ts";
+import { allFinished, hasCode, VolumeError } from "../errors.ts";
 import { isWithin, type Layout } from "../layout.ts";
 import type { Log } from "../log.ts";
 import { type ExecResult, exec } from "./exec.ts";
@@ -103,6 +103,11 @@ export class Host {
     return this.#threads.run("mountsWithin", { path, root: this.layout.root });
   }
 
+  /** The mount points under the root directory that a network or a daemon serves. */
+  async remoteMounts(): Promise<Set<string>> {
+    return new Set((await this.mountsWithin(this.layout.root)).flatMap(({ at, mayHang }) => (mayHang ? at : [])));
+  }
+
   /** The type of what `path` leads to, if anything. */
   typeOf(path: string): Promise<FileType | undefined> {
     return this.#on([path], "typeOf", path);
@@ -187,12 +192,11 @@ export class Host {
         if (parents.has(mount.id) && !ids.has(mount.parent)) await this.setPropagation(mount.at, "SLAVE");
       }
       const leaves = mounts.filter((mount) => !parents.has(mount.id));
-      const results = await Promise.allSettled(
+      await allFinished(
         leaves.map((mount) =>
           mount.mayHang ? this.#processes.run("unmount", mount.at) : this.#on([dirname(mount.at)], "unmount", mount.at),
         ),
       );
-      for (const result of results) if (result.status === "rejected") throw result.reason;
     }
     throw new VolumeError("MountBusy", `${path} still has mounts after ${MAX_UNMOUNT_ROUNDS} rounds of unmounting`);
   }
@@ -251,7 +255,7 @@ export class Host {
         this.#on([path], "setOwnership", { ...request, share: { index, of: WALKERS } }, onProgress),
       );
       // No walker may still be at work when this ends, even if it fails.
-      for (const result of await Promise.allSettled(shares)) if (result.status === "rejected") throw result.reason;
+      await allFinished(shares);
       await this.#on([path], "setOwnership", { ...request, share: "top" });
     } catch (error) {
       if (!(this.singleUser && hasCode(error, "EINVAL", "EPERM"))) throw error;
