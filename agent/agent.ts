@@ -280,7 +280,7 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
   const parts = await assemble(given, { ...options, readOnly: false });
   const { config, mode, host, store, volumes, machine, found, claims, cluster, drivers, flex, reporter } = parts;
   const stop = stopper();
-  const monitor = new VolumeMonitor(host, volumes);
+  const monitor = new VolumeMonitor(host, parts.registry, volumes);
   const [{ PodManager }, engine, configured] = await Promise.all([
     import("./pods/manager.ts"),
     createEngine(parts),

@@ -1,14 +1,12 @@
-import { hasCode, VolumeError } from "./errors.ts";
+import { VolumeError } from "./errors.ts";
 import type { Host } from "./host/host.ts";
+import type { Medium, ScratchRequest } from "./host/tasks/scratch.ts";
 import type { MountPlace } from "./layout.ts";
 import type { NodeFacts, Pod } from "./objects.ts";
 import type { MountRef, VolumePlugin } from "./plugin.ts";
 import { bytesAsQuantity, units } from "./quantity.ts";
 import { podLimit, resourceNames } from "./resources.ts";
 import { typesOf } from "./unsupported.ts";
-
-/** The filesystem under a scratch directory. Without one it is on the root directory's disk. */
-export type Medium = { type: "tmpfs" | "hugetlbfs"; options: string[] } | undefined;
 
 /** A tmpfs may hold what its `sizeLimit`, its pod's memory limit and the node all allow. */
 export function memoryMedium(pod: Pod, node: NodeFacts, sizeLimit?: string): Medium {
@@ -49,30 +47,16 @@ export class Scratch {
     return this.#host.layout.pod(podUid, "plugins", "kubernetes.io~empty-dir", this.#prefix + name);
   }
 
-  async isReady(ref: MountRef, medium: Medium): Promise<boolean> {
-    const kind = await this.#host.kindOf(ref.directory);
-    if (kind !== "mount" && (medium || kind !== "directory")) return false;
-    return (await this.#host.kindOf(`${this.#meta(ref)}/ready`)) === "file";
+  #request(ref: MountRef, medium: Medium): ScratchRequest {
+    return { directory: ref.directory, readyFile: `${this.#meta(ref)}/ready`, medium };
   }
 
-  async setUp(ref: MountRef, medium: Medium, group: number | undefined, signal: AbortSignal): Promise<void> {
-    const host = this.#host;
-    if (await this.isReady(ref, medium)) return;
-    await host.removeIfEmpty(`${this.#meta(ref)}/ready`);
-    await host.makeDirectory(ref.directory, 0o777, 0o755);
-    if (medium) await this.#mount(ref.directory, medium, signal);
-    // A tmpfs is writable by all from the start, and sticky, as it is under the kubelet.
-    if (medium?.type !== "tmpfs") await host.chmod(ref.directory, 0o777);
-    await host.setOwnership(ref.directory, group === undefined ? undefined : { group, policy: "Always" });
-    await host.writeFile({ path: `${this.#meta(ref)}/ready`, data: "", mode: 0o644 });
+  isReady(ref: MountRef, medium: Medium): Promise<boolean> {
+    return this.#host.isScratchReady(this.#request(ref, medium));
   }
 
-  async #mount(at: string, { type, options }: NonNullable<Medium>, signal: AbortSignal): Promise<void> {
-    const mount = (extra: string[]): Promise<void> =>
-      this.#host.mount({ type, from: type, at, options: [...options, ...extra] }, signal);
-    if (type !== "tmpfs") return mount([]);
-    // Secrets must not reach a swap device. The option needs Linux 6.4, and real root.
-    await mount(["noswap"]).catch((error) => (hasCode(error, "EINVAL") ? mount([]) : Promise.reject(error)));
+  setUp(ref: MountRef, medium: Medium, group: number | undefined): Promise<void> {
+    return this.#host.setUpScratch({ ...this.#request(ref, medium), group });
   }
 
   async tearDown(ref: MountRef): Promise<void> {
@@ -85,6 +69,7 @@ export function emptyDir(host: Host, node: NodeFacts): VolumePlugin<Medium> {
   const scratch = new Scratch(host, "");
   return {
     name: "kubernetes.io/empty-dir",
+    neverStale: true,
     supports: ({ inline }) => inline !== undefined && typesOf(inline).every((type) => type === "emptyDir"),
     describe({ inline }, pod) {
       const { medium = "", sizeLimit } = inline?.emptyDir ?? {};
@@ -97,8 +82,8 @@ export function emptyDir(host: Host, node: NodeFacts): VolumePlugin<Medium> {
       if (!/^HugePages(-|$)/.test(medium)) throw new VolumeError("InvalidVolume", `unknown medium "${medium}"`);
       return { ...common, config: hugePagesMedium(medium, pod), summary: "emptyDir in huge pages" };
     },
-    async mount(request, signal) {
-      await scratch.setUp(request, request.config, request.ownership?.group, signal);
+    async mount(request) {
+      await scratch.setUp(request, request.config, request.ownership?.group);
     },
     unmount: (ref) => scratch.tearDown(ref),
     inspect: async (request) => ((await scratch.isReady(request, request.config)) ? {} : undefined),

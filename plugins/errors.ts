@@ -9,7 +9,11 @@ export class VolumeError extends Error {
   readonly noEffect: boolean;
 
   constructor(reason: string, message: string, options: { noEffect?: boolean } = {}) {
+    // These are expected and frequent, and their stack is never shown.
+    const { stackTraceLimit } = Error;
+    Error.stackTraceLimit = 0;
     super(message);
+    Error.stackTraceLimit = stackTraceLimit;
     this.reason = reason;
     this.noEffect = options.noEffect ?? false;
   }

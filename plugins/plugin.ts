@@ -139,6 +139,8 @@ export interface VolumeStats extends Partial<Usage> {
 export interface VolumePlugin<Config = unknown> {
   /** `vendor/name`. It names the plugin's directories. */
   readonly name: string;
+  /** No server or daemon stands behind its mounts, so one that is there is sound. */
+  readonly neverStale?: boolean;
   supports(spec: VolumeSpec): boolean;
   /** Decides, without I/O, all about the volume. It is called again when an object that it read changes. */
   describe(spec: VolumeSpec, pod: Pod, objects: Objects): Description<Config>;

@@ -28,6 +28,9 @@ const GID_ANNOTATION = "pv.beta.kubernetes.io/gid";
 const IN_USE = "volumes in use";
 const ANY = "any change";
 
+/** What a pod's volumes are made from. Most updates of a pod change only its status. */
+const inputsOf = ({ metadata, spec }: Pod): string => JSON.stringify([metadata.labels, metadata.annotations, spec]);
+
 /** Gives pods their volumes, and takes them away once it is told that their containers have ended. */
 export class VolumeManager {
   readonly desired = new DesiredState();
@@ -95,7 +98,7 @@ export class VolumeManager {
     if (known?.pod === pod) return;
     const dependencies = known?.dependencies ?? new Dependencies(this.#parts.objects, () => this.#populate(uid));
     this.#pods.set(uid, { pod, dependencies });
-    this.#populate(uid);
+    if (!known || inputsOf(known.pod) !== inputsOf(pod)) this.#populate(uid);
   }
 
   /** The pod keeps its volumes as they are, and no longer follows its objects, which may be leaving with it. */

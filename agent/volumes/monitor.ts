@@ -2,6 +2,7 @@ import { messageOf, reasonOf } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import { MountChanges } from "../../plugins/host/tasks/locate.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
+import type { PluginRegistry } from "../../plugins/registry.ts";
 import { pause, withDeadline, withinMs } from "../clock.ts";
 import { Limiter } from "../limiter.ts";
 import { stopper } from "../signals.ts";
@@ -24,6 +25,7 @@ export interface Measurement extends VolumeStats {
 /** Notices mounts that have vanished or gone stale, and has them made again. It also measures volumes. */
 export class VolumeMonitor {
   readonly #host: Host;
+  readonly #registry: PluginRegistry;
   readonly #volumes: VolumeManager;
   readonly #stop = stopper();
   readonly #measurements = new Map<string, Measurement>();
@@ -31,8 +33,9 @@ export class VolumeMonitor {
   /** Each question to a dead mount ties up a helper process, so those that may be dead queue apart, and few at a time. */
   readonly #limiters = { local: new Limiter(2), remote: new Limiter(3) };
 
-  constructor(host: Host, volumes: VolumeManager) {
+  constructor(host: Host, registry: PluginRegistry, volumes: VolumeManager) {
     this.#host = host;
+    this.#registry = registry;
     this.#volumes = volumes;
   }
 
@@ -60,14 +63,16 @@ export class VolumeMonitor {
     await Promise.all(this.#volumes.actual.mountsOfPod(uid).map((mount) => this.#check(mount)));
   }
 
+  async #conditionOf({ isMount, path, plugin }: ActualMount): Promise<"sound" | "gone" | "stale"> {
+    if (isMount && !this.#registry.byName(plugin)?.neverStale) return this.#host.conditionOf(path);
+    const kind = await this.#host.kindOf(path);
+    return (isMount ? kind === "mount" : kind !== "none") ? "sound" : "gone";
+  }
+
   async #check(mount: ActualMount): Promise<void> {
     const { actual } = this.#volumes;
     if (mount.state !== "mounted" || (!mount.isMount && mount.path !== this.#host.layout.volume(mount))) return;
-    const condition = mount.isMount
-      ? await this.#host.conditionOf(mount.path)
-      : (await this.#host.kindOf(mount.path)) === "none"
-        ? "gone"
-        : "sound";
+    const condition = await this.#conditionOf(mount);
     // An operation may have changed the mount meanwhile.
     if (condition === "sound" || actual.mount(mount) !== mount) return;
     this.#host.log.warn(

@@ -9,6 +9,7 @@ import type { Projection } from "./tasks/atomic-directory.ts";
 import type { FileType, Usage, WriteRequest } from "./tasks/files.ts";
 import type { TaskInput, TaskName, TaskResult } from "./tasks/index.ts";
 import type { Ownership } from "./tasks/ownership.ts";
+import type { ScratchRequest } from "./tasks/scratch.ts";
 import type { SubPath } from "./tasks/sub-path.ts";
 import type { Progress } from "./tasks/walk.ts";
 
@@ -118,9 +119,18 @@ export class Host {
   }
 
   /** Makes a directory if it is missing. One that exists, a mount point included, is left as it is. */
-  async makeDirectory(path: string, mode = 0o750, parents = 0o750): Promise<void> {
-    if ((await this.kindOf(path)) === "mount") return;
-    await this.#on([dirname(path)], "makeDirectory", { path, mode, parents });
+  makeDirectory(path: string, mode = 0o750, parents = 0o750): Promise<void> {
+    return this.#on([dirname(path)], "makeDirectory", { path, mode, parents });
+  }
+
+  /** Makes a directory that lives as long as its pod, on the root directory's disk or in memory. */
+  setUpScratch(request: ScratchRequest): Promise<void> {
+    const group = this.singleUser ? undefined : request.group;
+    return this.#on([request.directory], "setUpScratch", { ...request, group });
+  }
+
+  isScratchReady(request: ScratchRequest): Promise<boolean> {
+    return this.#on([dirname(request.directory)], "isScratchReady", request);
   }
 
   chmod(path: string, mode: number): Promise<void> {
@@ -192,11 +202,11 @@ export class Host {
         if (parents.has(mount.id) && !ids.has(mount.parent)) await this.setPropagation(mount.at, "SLAVE");
       }
       const leaves = mounts.filter((mount) => !parents.has(mount.id));
-      await allFinished(
-        leaves.map((mount) =>
-          mount.mayHang ? this.#processes.run("unmount", mount.at) : this.#on([dirname(mount.at)], "unmount", mount.at),
-        ),
-      );
+      const local = leaves.flatMap(({ at, mayHang }) => (mayHang ? [] : at));
+      await allFinished([
+        this.#on([...new Set(local.map(dirname))], "unmountEach", local),
+        ...leaves.flatMap(({ at, mayHang }) => (mayHang ? this.#processes.run("unmountEach", [at]) : [])),
+      ]);
     }
     throw new VolumeError("MountBusy", `${path} still has mounts after ${MAX_UNMOUNT_ROUNDS} rounds of unmounting`);
   }

@@ -1,4 +1,5 @@
-import { closeSync, constants } from "node:fs";
+import { chmodSync, closeSync, constants } from "node:fs";
+import { endianness } from "node:os";
 import { getSystemErrorMap } from "node:util";
 import koffi from "koffi";
 
@@ -53,13 +54,15 @@ export const AT = {
   EMPTY_PATH: 0x1000,
 } as const;
 
+/** File names are bytes. One that may not be UTF-8 is a Buffer. */
+export type Name = string | Buffer;
 type Nullable = string | null;
 export const mount = bind<[Nullable, string, Nullable, number, Nullable]>(
   "mount",
   "int mount(const char *, const char *, const char *, unsigned long, const char *)",
 );
 export const umount2 = bind<[string, number]>("unmount", "int umount2(const char *, int)");
-export const unlinkat = bind<[number, Buffer, number]>("remove", "int unlinkat(int, const void *, int)");
+export const unlinkat = bind<[number, Name, number]>("remove", "int unlinkat(int, const char *, int)");
 export const fchownat = bind<[number, string, number, number, number]>(
   "chown",
   "int fchownat(int, const char *, int, unsigned int, int)",
@@ -69,29 +72,33 @@ export const fcntl = bind<[number, number, number]>("fcntl", "int fcntl(int, int
 export const poll = bind<[Buffer, number, number]>("poll", "int poll(void *, unsigned long, int)");
 export const statvfs = bind<[string, Buffer]>("statvfs", "int statvfs(const char *, void *)");
 export const pipe2 = bind<[Int32Array, number]>("pipe", "int pipe2(void *, int)");
-const syscall = bind<[number, number, Buffer, BigUint64Array, number]>(
+const syscall = bind<[number, number, Name, Uint32Array, number]>(
   "open",
-  "long syscall(long, int, const void *, const void *, size_t)",
+  "long syscall(long, int, const char *, const void *, size_t)",
 );
 
-/** A file name as the kernel wants it. Names are bytes: they need not be UTF-8. */
-export function cString(name: string | Buffer): Buffer {
-  if (typeof name === "string") return Buffer.from(`${name}\0`);
-  const bytes = Buffer.allocUnsafe(name.length + 1);
-  bytes.set(name);
-  bytes[name.length] = 0;
-  return bytes;
+/** A file name as the kernel wants it. koffi ends a string by itself. */
+export const cString = (name: Name): Name => (typeof name === "string" ? name : Buffer.concat([name], name.length + 1));
+
+/** The same numbers on every architecture. The calls exist since Linux 5.6 and 6.6. */
+const SYS_OPENAT2 = 437;
+const SYS_FCHMODAT2 = 452;
+
+/** `struct open_how`: flags, mode and resolve, of 64 bits each. */
+const how = new Uint32Array(6);
+const LOW_HALF = endianness() === "LE" ? 0 : 1;
+
+function openat2(parent: number, name: Name, flags: number, resolve: number): number {
+  how[LOW_HALF] = O_PATH | O_CLOEXEC | flags;
+  how[4 + LOW_HALF] = resolve;
+  return syscall(name, SYS_OPENAT2, parent, cString(name), how, how.byteLength);
 }
 
-/** The same number on every architecture. The call exists since Linux 5.6. */
-const SYS_OPENAT2 = 437;
+const fchmodat2 = lib.func("long syscall(long, int, const char *, unsigned int, int)");
 
-const how = new BigUint64Array(3);
-
-function openat2(parent: number, name: string | Buffer, flags: number, resolve: number): number {
-  how[0] = BigInt(O_PATH | O_CLOEXEC | flags);
-  how[2] = BigInt(resolve);
-  return syscall(name, SYS_OPENAT2, parent, cString(name), how, how.byteLength);
+/** Changes the mode through an O_PATH descriptor. The way through /proc is slower, but every kernel has it. */
+export function changeMode(fd: number, mode: number): void {
+  if (fchmodat2(SYS_FCHMODAT2, fd, "", mode, AT.EMPTY_PATH) < 0) chmodSync(pathOf(fd), mode);
 }
 
 const AT_FDCWD = -100;
@@ -101,22 +108,22 @@ export function openPlainly(top: string, path: string): number {
   return closing(openat2(AT_FDCWD, top, 0, 0), (fd) => openat2(fd, path, 0, RESOLVE.NO_XDEV | RESOLVE.NO_SYMLINKS));
 }
 
-const statx = bind<[number, Buffer, number, number, Uint32Array]>(
+const statx = bind<[number, Name, number, number, Uint32Array]>(
   "stat",
-  "int statx(int, const void *, int, unsigned int, void *)",
+  "int statx(int, const char *, int, unsigned int, void *)",
 );
 const STATX_TYPE_MODE_GID = 0x13;
 const statxResult = new Uint32Array(64);
 const statxHalves = new Uint16Array(statxResult.buffer);
 
 /** The group and mode of `name` under `parent`, or of `parent` itself, at a fraction of the cost of `lstat`. */
-export function groupAndMode(parent: number, name: string | Buffer, flags: number): { gid: number; mode: number } {
+export function groupAndMode(parent: number, name: Name, flags: number): { gid: number; mode: number } {
   statx(name, parent, cString(name), flags | AT.NOFOLLOW | AT.NO_AUTOMOUNT, STATX_TYPE_MODE_GID, statxResult);
   return { gid: statxResult[6] ?? 0, mode: statxHalves[14] ?? 0 };
 }
 
 /** Opens `name` under the directory `parent` as an O_PATH descriptor. A symlink at the end is opened, not followed. */
-export function openAt(parent: number, name: string | Buffer, resolve: number): number {
+export function openAt(parent: number, name: Name, resolve: number): number {
   return openat2(parent, name, constants.O_NOFOLLOW, resolve);
 }
 

@@ -42,37 +42,59 @@ function parseLine(line: string): MountEntry {
 
 /** A snapshot of the mounts. Asking it never touches a mount, so it answers for dead ones too. */
 export class MountTable {
-  readonly entries: MountEntry[];
-  readonly #top = new Map<string, MountEntry>();
+  readonly #text: string;
+  #entries: MountEntry[] | undefined;
+  #top: Map<string, MountEntry> | undefined;
 
   constructor(text: string) {
-    this.entries = text.split("\n").filter(Boolean).map(parseLine);
-    for (const entry of this.entries) {
-      // Of stacked mounts the later is on top, unless propagation tucked it under the earlier.
-      if (this.#top.get(entry.at)?.parent !== entry.id) this.#top.set(entry.at, entry);
-    }
+    this.#text = text;
   }
 
   static read(): MountTable {
     return new MountTable(readFileSync("/proc/self/mountinfo", "utf8"));
   }
 
+  get entries(): MountEntry[] {
+    this.#entries ??= this.#text.split("\n").filter(Boolean).map(parseLine);
+    return this.#entries;
+  }
+
+  /** The part of the table that may concern `path`. Finding it costs far less than parsing the whole. */
+  near(path: string): MountTable {
+    const unescaped = ` ${/^[\w/.~-]*/.exec(path)?.[0]}`;
+    const text = this.#text;
+    const lines: string[] = [];
+    for (let hit = text.indexOf(unescaped), end = 0; hit >= 0; hit = text.indexOf(unescaped, end)) {
+      end = text.indexOf("\n", hit);
+      if (end < 0) end = text.length;
+      lines.push(text.slice(text.lastIndexOf("\n", hit) + 1, end));
+    }
+    return new MountTable(lines.join("\n"));
+  }
+
   /** The topmost mount exactly at `path`. */
   at(path: string): MountEntry | undefined {
+    if (!this.#top) {
+      this.#top = new Map();
+      for (const entry of this.entries) {
+        // Of stacked mounts the later is on top, unless propagation tucked it under the earlier.
+        if (this.#top.get(entry.at)?.parent !== entry.id) this.#top.set(entry.at, entry);
+      }
+    }
     return this.#top.get(path);
   }
 
   /** The mounts at or under `path`. */
   within(path: string): MountEntry[] {
-    return this.entries.filter((entry) => isWithin(entry.at, path));
+    return this.near(path).entries.filter((entry) => isWithin(entry.at, path));
   }
 
   /** The mount that holds `path`, which must have no symlink in it. */
   holding(path: string): MountEntry | undefined {
     for (let at = path; at !== ""; at = at.slice(0, at.lastIndexOf("/"))) {
-      const entry = this.#top.get(at);
+      const entry = this.at(at);
       if (entry) return entry;
     }
-    return this.#top.get("/");
+    return this.at("/");
   }
 }

@@ -12,13 +12,17 @@ const CROWDED_MS = 40;
 const BRIEF: ReadonlySet<TaskName> = new Set<TaskName>([
   "bindSubPath",
   "chmod",
+  "isProjected",
+  "isScratchReady",
   "kindOf",
   "link",
   "makeDirectory",
   "mountFilesystem",
+  "mountsWithin",
   "overwrite",
   "project",
   "removeIfEmpty",
+  "setUpScratch",
   "touch",
   "typeOf",
   "writeFile",
@@ -94,6 +98,7 @@ export class Pool {
   readonly #helpers = new Set<Helper>();
   readonly #queue: Job[] = [];
   #growth: NodeJS.Timeout | undefined;
+  #due = false;
   #closed = false;
 
   private constructor(spawn: Spawn, patienceMs?: number) {
@@ -119,8 +124,20 @@ export class Pool {
     return new Promise((resolve, reject) => {
       if (this.#closed) throw new Error("the agent is stopping");
       this.#queue.push({ name, input, ...extras, resolve: (value) => resolve(value as TaskResult<Name>), reject });
-      this.#dispatch();
+      this.#dispatchSoon();
     });
+  }
+
+  /** Waits until the promises that are due have run, so that the tasks which they ask for go in one message. */
+  #dispatchSoon(): void {
+    if (this.#due) return;
+    this.#due = true;
+    queueMicrotask(() =>
+      process.nextTick(() => {
+        this.#due = false;
+        this.#dispatch();
+      }),
+    );
   }
 
   /** Fails the tasks whose input matches, and ends the helpers that are at them. */
@@ -203,7 +220,7 @@ export class Pool {
       }
     }
     this.#watch(helper);
-    this.#dispatch();
+    this.#dispatchSoon();
   }
 
   /** Sets the one timer of a helper: for its patience while it works, and for its retirement while it idles. */

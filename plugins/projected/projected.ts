@@ -1,10 +1,11 @@
 import { readFile } from "node:fs/promises";
 import { join, posix } from "node:path";
 import type { V1Volume, V1VolumeProjection } from "@kubernetes/client-node";
-import { type Medium, memoryMedium, Scratch } from "../empty-dir.ts";
-import { hasCode, VolumeError } from "../errors.ts";
+import { memoryMedium, Scratch } from "../empty-dir.ts";
+import { allFinished, hasCode, VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import type { Projection } from "../host/tasks/atomic-directory.ts";
+import type { Medium } from "../host/tasks/scratch.ts";
 import { isWithin } from "../layout.ts";
 import { allContainers, type NodeFacts, type Pod, type Tokens } from "../objects.ts";
 import type { MountRequest, VolumePlugin } from "../plugin.ts";
@@ -91,6 +92,7 @@ export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): 
 
   return Object.entries(TYPES).map(([name, sourcesOf]) => ({
     name,
+    neverStale: true,
     supports: ({ inline }) => inline !== undefined && sourcesOf(inline) !== undefined,
     describe(spec, pod, objects) {
       const sources = (spec.inline && sourcesOf(spec.inline)) ?? { sources: [], summary: "" };
@@ -115,11 +117,13 @@ export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): 
       if (request.refresh && config.medium && !(await host.isMountPoint(directory))) {
         throw new VolumeError("MountVanished", `${directory} is no longer mounted`);
       }
-      await scratch.setUp(request, config.medium, ownership?.group, signal);
-      const { files, refreshAt } = await withTokens(request, (file) => {
+      const setUp = scratch.setUp(request, config.medium, ownership?.group);
+      const filling = withTokens(request, (file) => {
         if (!tokens) throw new Error("there is no cluster to issue a token");
         return tokens({ pod, audience: file.audience, expirationSeconds: file.expirationSeconds }, signal);
       });
+      await allFinished<unknown>([setUp, filling]);
+      const { files, refreshAt } = await filling;
       await host.project(projection(request, files));
       const own = new Set([...files.keys()].map((path) => path.split("/", 1)[0]));
       for (const subPath of config.mountPoints.filter((path) => !own.has(path.split("/", 1)[0]))) {

@@ -2,6 +2,7 @@ import * as fs from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { hasCode, ifExists } from "../../errors.ts";
 import { closing } from "../libc.ts";
+import { kindOf } from "./locate.ts";
 
 export type FileType = "directory" | "file" | "socket" | "character device" | "block device" | "pipe";
 
@@ -49,6 +50,8 @@ export function writeFile({ path, data, mode = 0o600, durable = false }: WriteRe
 /** Makes a directory if it is missing. It gets exactly `mode`, whatever the umask; parents get `parents`. */
 export function makeDirectory(request: { path: string; mode: number; parents?: number }): void {
   const { path, mode, parents = 0o750 } = request;
+  // A mount point is not entered: it may be dead.
+  if (kindOf(path) === "mount") return;
   if (fs.mkdirSync(path, { recursive: true, mode: parents }) !== undefined) fs.chmodSync(path, mode);
 }
 

@@ -2,9 +2,10 @@ import { chmodSync, realpathSync } from "node:fs";
 import { isProjected, project } from "./atomic-directory.ts";
 import * as files from "./files.ts";
 import { kindOf, Locator } from "./locate.ts";
-import { bind, bindOntoItself, isStale, mountFilesystem, restrictBind, setPropagation, unmount } from "./mounts.ts";
+import { bind, bindOntoItself, isStale, mountFilesystem, restrictBind, setPropagation, unmountEach } from "./mounts.ts";
 import { setOwnership } from "./ownership.ts";
 import { removeTree } from "./remove.ts";
+import { isScratchReady, setUpScratch } from "./scratch.ts";
 import { bindSubPath, makeMountPoint } from "./sub-path.ts";
 import { directoryUsage } from "./usage.ts";
 
@@ -25,6 +26,7 @@ export function createTasks() {
     isProjected,
     isStale,
     kindOf,
+    isScratchReady,
     makeMountPoint,
     mountFilesystem,
     project,
@@ -32,15 +34,12 @@ export function createTasks() {
     restrictBind,
     setOwnership,
     setPropagation,
-    unmount,
+    setUpScratch,
+    unmountEach,
     chmod: ({ path, mode }: { path: string; mode: number }) => chmodSync(path, mode),
     realPath: (path: string) => realpathSync.native(path),
     pathMayHang: ({ path, root }: Query) => locator.pathMayHang(path, root),
-    mountsWithin: ({ path, root }: Query) =>
-      locator
-        .table()
-        .within(path)
-        .map((entry) => ({ ...entry, mayHang: locator.mayHang(entry, root) })),
+    mountsWithin: ({ path, root }: Query) => locator.mountsWithin(path, root),
   };
 }
 

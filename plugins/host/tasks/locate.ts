@@ -14,6 +14,8 @@ const INSTANT =
   /^(tmpfs|ramfs|rootfs|hugetlbfs|devtmpfs|devpts|proc|sysfs|cgroup2?|mqueue|bpf|nsfs|\w*(debug|trace)fs)$/;
 const ON_DISK = /^(ext[234]|xfs|btrfs|f2fs|zfs|bcachefs|vfat|overlay|squashfs|erofs|hostfs)$/;
 
+export type FoundMount = Pick<MountEntry, "id" | "parent" | "root" | "at" | "type"> & { mayHang: boolean };
+
 /** Asks the kernel whether anything was mounted or unmounted, which costs far less than reading the table. */
 export class MountChanges {
   readonly #pollRequest = Buffer.alloc(8);
@@ -45,12 +47,23 @@ export class Locator {
     return this.#table;
   }
 
-  /** Whether a mount is served by a network or a daemon. A disk that a driver staged may be on the network too. */
-  mayHang(entry: MountEntry, root: string): boolean {
-    if (INSTANT.test(entry.type)) return false;
-    if (!ON_DISK.test(entry.type)) return true;
-    const staging = join(root, "plugins");
-    return this.table().entries.some((it) => it.device === entry.device && it.root === "/" && isWithin(it.at, staging));
+  /** Tells whether a mount is served by a network or a daemon. A disk that a driver staged may be on the network too. */
+  #mayHang(table: MountTable, root: string): (entry: MountEntry) => boolean {
+    let staged: MountEntry[] | undefined;
+    return ({ type, device }) => {
+      if (INSTANT.test(type)) return false;
+      if (!ON_DISK.test(type)) return true;
+      staged ??= table.within(join(root, "plugins"));
+      return staged.some((it) => it.device === device && it.root === "/");
+    };
+  }
+
+  mountsWithin(path: string, root: string): FoundMount[] {
+    const table = this.table();
+    const mayHang = this.#mayHang(table, root);
+    return table
+      .within(path)
+      .map((it) => ({ id: it.id, parent: it.parent, root: it.root, at: it.at, type: it.type, mayHang: mayHang(it) }));
   }
 
   /** Whether following `path` enters a mount that may hang. The root directory's own filesystem is trusted. */
@@ -64,8 +77,9 @@ export class Locator {
       const next = join(at, name);
       const kind = name === "" || name === "." || name === ".." ? "directory" : kindOf(next);
       if (kind === "mount") {
-        const entry = this.table().at(next);
-        if (!entry || this.mayHang(entry, root)) return true;
+        const table = this.table();
+        const entry = table.near(next).at(next);
+        if (!entry || this.#mayHang(table, root)(entry)) return true;
       } else if (kind === "symlink") {
         if (++links > MAX_SYMLINKS) return false;
         const target = readlinkSync(next);

@@ -1,6 +1,7 @@
 import { statfsSync, statSync } from "node:fs";
 import { hasCode, VolumeError } from "../../errors.ts";
 import { ESTALE, MS, mount, statvfs, UMOUNT, umount2 } from "../libc.ts";
+import type { Progress } from "./walk.ts";
 
 /** The options that a bind can have, as the flags that each sets and clears. */
 const BIND_OPTIONS: Record<string, { set?: number; clear?: number }> = {
@@ -79,4 +80,18 @@ export function unmount(at: string): void {
     if (hasCode(error, "EBUSY")) throw new VolumeError("MountBusy", `${at} cannot be unmounted: it is in use`);
     if (!hasCode(error, "EINVAL", "ENOENT")) throw error;
   }
+}
+
+/** One that is busy does not keep the others mounted. */
+export function unmountEach(paths: string[], progress: Progress): void {
+  const errors: unknown[] = [];
+  for (const [index, at] of paths.entries()) {
+    try {
+      unmount(at);
+    } catch (error) {
+      errors.push(error);
+    }
+    progress(index);
+  }
+  if (errors.length > 0) throw errors[0];
 }

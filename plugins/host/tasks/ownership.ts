@@ -1,5 +1,5 @@
-import { chmodSync, constants, type Dirent, openSync } from "node:fs";
-import { AT, closing, fchownat, groupAndMode, O_PATH, openAt, pathOf, RESOLVE } from "../libc.ts";
+import { constants, type Dirent, openSync } from "node:fs";
+import { AT, changeMode, closing, fchownat, groupAndMode, type Name, O_PATH, openAt, RESOLVE } from "../libc.ts";
 import { type Progress, walk } from "./walk.ts";
 
 /** What `fsGroup` asks of a volume. */
@@ -34,16 +34,23 @@ function isRight(found: Found, group: number): boolean {
   return found.gid === group && (is(constants.S_IFLNK, found) || (found.mode & 0o7777) === modeFor(found));
 }
 
-function correct(fd: number, name: string, group: number): void {
+/** Tells whether there was anything to correct. */
+function correct(fd: number, name: string, group: number): boolean {
   const found = groupAndMode(fd, "", AT.EMPTY_PATH);
-  if (isRight(found, group)) return;
+  if (isRight(found, group)) return false;
   // A chown clears the setuid and setgid bits of a file, so those are put back.
   const keepsMode = (found.mode & 0o7777) === modeFor(found) && (found.mode & 0o6000) === 0;
   if (found.gid !== group) fchownat(name, fd, "", KEEP_OWNER, group, AT.EMPTY_PATH);
-  if (!keepsMode && !is(constants.S_IFLNK, found)) chmodSync(pathOf(fd), modeFor(found));
+  if (!keepsMode && !is(constants.S_IFLNK, found)) changeMode(fd, modeFor(found));
+  return true;
 }
 
-const hashOf = (name: Buffer): number => name.reduce((sum, byte) => (Math.imul(sum, 31) + byte) >>> 0, 0);
+function hashOf(name: Name): number {
+  const text = name.toString("latin1");
+  let sum = 0;
+  for (let index = 0; index < text.length; index++) sum = (Math.imul(sum, 31) + text.charCodeAt(index)) >>> 0;
+  return sum;
+}
 
 /**
  * Gives a tree to a group, and tells whether it got to the end. The top is changed last, so that `OnRootMismatch`
@@ -56,15 +63,17 @@ export function setOwnership({ path, group, policy, withinMs, share }: Ownership
     const deadline = performance.now() + (withinMs ?? Number.POSITIVE_INFINITY);
     let late = false;
     if (is(constants.S_IFDIR, found) && share !== "top") {
-      const skips = (entry: Dirent<Buffer>, depth: number): boolean => {
+      const skips = (entry: Dirent<Name>, depth: number): boolean => {
         late ||= withinMs !== undefined && performance.now() > deadline;
         const decides = depth === SHARE_DEPTH || (depth < SHARE_DEPTH && !entry.isDirectory());
         return late || (!!share && decides && hashOf(entry.name) % share.of !== share.index);
       };
-      const file = (parent: number, name: Buffer): void => {
-        // The look by name changes nothing and asks no server. A change goes through a descriptor that crosses no mount.
-        if (!isRight(groupAndMode(parent, name, AT.DONT_SYNC), group))
-          closing(openAt(parent, name, RESOLVE.NO_XDEV), (fd) => correct(fd, path, group));
+      let lastWasWrong = false;
+      const file = (parent: number, name: Name): void => {
+        // The look by name changes nothing and asks no server. It is left out while files turn out to be wrong anyway.
+        if (!lastWasWrong && isRight(groupAndMode(parent, name, AT.DONT_SYNC), group)) return;
+        // A change goes through a descriptor that crosses no mount.
+        lastWasWrong = closing(openAt(parent, name, RESOLVE.NO_XDEV), (fd) => correct(fd, path, group));
       };
       walk(
         top,

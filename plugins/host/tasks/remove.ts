@@ -1,7 +1,7 @@
 import { fstatSync, openSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { hasCode, ifExists, VolumeError } from "../../errors.ts";
-import { AT, closing, cString, O_PATH, openAt, RESOLVE, unlinkat } from "../libc.ts";
+import { AT, closing, cString, type Name, O_PATH, openAt, RESOLVE, unlinkat } from "../libc.ts";
 import { type Progress, walk } from "./walk.ts";
 
 /**
@@ -12,7 +12,7 @@ import { type Progress, walk } from "./walk.ts";
  */
 export function removeTree({ path, within }: { path: string; within: string }, progress: Progress): void {
   const mounts: string[] = [];
-  const remove = (parent: number, name: Buffer, flags: number): void => {
+  const remove = (parent: number, name: Name, flags: number): void => {
     try {
       unlinkat(`${name} in ${path}`, parent, cString(name), flags);
     } catch (error) {
@@ -20,7 +20,7 @@ export function removeTree({ path, within }: { path: string; within: string }, p
     }
   };
   const removeTop = (parent: number, top: number): void => {
-    const name = Buffer.from(basename(path));
+    const name = basename(path);
     if (!fstatSync(top).isDirectory()) {
       remove(parent, name, 0);
       return;

@@ -1,31 +1,42 @@
 import { closeSync, type Dirent, readdirSync } from "node:fs";
 import { hasCode } from "../../errors.ts";
-import { openAt, pathOf, RESOLVE } from "../libc.ts";
+import { type Name, openAt, pathOf, RESOLVE } from "../libc.ts";
 
 /** Tells the pool that a long task is alive, with the number of files done. */
 export type Progress = (files: number) => void;
 
 export interface Visitor {
   /** Anything but a directory. */
-  file(parent: number, name: Buffer): void;
+  file(parent: number, name: Name): void;
   /** A directory, after all that is in it. */
-  directory(parent: number, name: Buffer, fd: number): void;
+  directory(parent: number, name: Name, fd: number): void;
   /** A mount point, which is not entered. The path is relative to the top. */
   mount(path: string): void;
   /** Whether to pass an entry over. `depth` is 1 for what is in the top directory. */
-  skips?(entry: Dirent<Buffer>, depth: number): boolean;
+  skips?(entry: Dirent<Name>, depth: number): boolean;
 }
 
 interface Level {
   fd: number;
-  name: Buffer;
-  entries: Dirent<Buffer>[];
+  name: Name;
+  entries: Dirent<Name>[];
 }
 
 const REPORT_EVERY = 200;
 
-function list(fd: number): Dirent<Buffer>[] {
-  return readdirSync(pathOf(fd), { withFileTypes: true, encoding: "buffer" });
+const isAscii = (name: string): boolean => !/[^\0-\x7f]/.test(name);
+
+/** ASCII names come as strings, which cost far less than Buffers. */
+function list(fd: number): Dirent<Name>[] {
+  try {
+    const entries = readdirSync(pathOf(fd), { withFileTypes: true, encoding: "latin1" });
+    if (entries.every(({ name }) => isAscii(name))) return entries;
+  } catch {
+    // Where a filesystem gives no types, Node looks each name up, and misses one that it has decoded wrongly.
+  }
+  return readdirSync(pathOf(fd), { withFileTypes: true, encoding: "buffer" }).map((entry: Dirent<Name>) =>
+    isAscii(entry.name.toString("latin1")) ? Object.assign(entry, { name: entry.name.toString() }) : entry,
+  );
 }
 
 /**
@@ -35,7 +46,7 @@ function list(fd: number): Dirent<Buffer>[] {
  * the tree even while someone swaps a directory for a symlink or mounts over it. Files may vanish meanwhile.
  */
 export function walk(top: number, visitor: Visitor, progress: Progress): void {
-  const stack: Level[] = [{ fd: top, name: Buffer.alloc(0), entries: list(top) }];
+  const stack: Level[] = [{ fd: top, name: "", entries: list(top) }];
   let files = 0;
   try {
     for (let level = stack.at(-1); level; level = stack.at(-1)) {

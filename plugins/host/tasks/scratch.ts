@@ -1,0 +1,50 @@
+import { chmodSync, fchmodSync, mkdirSync, openSync, unlinkSync } from "node:fs";
+import { dirname } from "node:path";
+import { hasCode } from "../../errors.ts";
+import { closing } from "../libc.ts";
+import { makeDirectory } from "./files.ts";
+import { kindOf } from "./locate.ts";
+import { mountFilesystem } from "./mounts.ts";
+import { setOwnership } from "./ownership.ts";
+import type { Progress } from "./walk.ts";
+
+/** The filesystem under a scratch directory. Without one it is on the root directory's disk. */
+export type Medium = { type: "tmpfs" | "hugetlbfs"; options: string[] } | undefined;
+
+export interface ScratchRequest {
+  directory: string;
+  /** The kubelet's mark that the directory has been set up. */
+  readyFile: string;
+  medium: Medium;
+  group?: number;
+}
+
+export function isScratchReady({ directory, readyFile, medium }: ScratchRequest): boolean {
+  const kind = kindOf(directory);
+  return (kind === "mount" || (!medium && kind === "directory")) && kindOf(readyFile) === "file";
+}
+
+function mountMedium(at: string, { type, options }: NonNullable<Medium>): void {
+  try {
+    // Secrets must not reach a swap device. The option needs Linux 6.4, and real root.
+    mountFilesystem({ type, at, options: type === "tmpfs" ? [...options, "noswap"] : options });
+  } catch (error) {
+    if (type !== "tmpfs" || !hasCode(error, "EINVAL")) throw error;
+    mountFilesystem({ type, at, options });
+  }
+}
+
+/** Makes a directory that all may write to, unless it is ready. */
+export function setUpScratch(request: ScratchRequest, progress: Progress): void {
+  const { directory, readyFile, medium, group } = request;
+  const kind = kindOf(directory);
+  if (kind !== "none" && isScratchReady(request)) return;
+  const marksAreNew = mkdirSync(dirname(readyFile), { recursive: true, mode: 0o750 }) !== undefined;
+  if (!marksAreNew && kindOf(readyFile) !== "none") unlinkSync(readyFile);
+  if (kind !== "mount") makeDirectory({ path: directory, mode: 0o777, parents: 0o755 });
+  if (kind !== "mount" && medium) mountMedium(directory, medium);
+  // A tmpfs is writable by all from the start, and sticky, as it is under the kubelet.
+  if (medium ? medium.type !== "tmpfs" : kind !== "none") chmodSync(directory, 0o777);
+  if (group !== undefined) setOwnership({ path: directory, group, policy: "Always" }, progress);
+  closing(openSync(readyFile, "w"), (fd) => fchmodSync(fd, 0o644));
+}
