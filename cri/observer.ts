@@ -14,6 +14,12 @@ export interface Listing {
   own: boolean;
 }
 
+/** A sandbox that has just been started, or a container in one. */
+export interface Newcomer {
+  sandboxId: string;
+  containerId?: string;
+}
+
 const STATES = {
   CONTAINER_CREATED: "created",
   CONTAINER_RUNNING: "running",
@@ -85,7 +91,7 @@ export class Observer {
   async observe(uid: string, known: PodState, listed?: Listing): Promise<PodState> {
     const listing = listed ?? (await this.list(uid)).get(uid);
     const [sandboxes, containers] = await Promise.all([
-      Promise.all((listing?.sandboxes ?? []).map((it) => this.#sandbox(it, known).catch(unlessGone))),
+      Promise.all((listing?.sandboxes ?? []).map((it) => this.#listedSandbox(it, known).catch(unlessGone))),
       Promise.all((listing?.containers ?? []).map((it) => this.#container(it, known).catch(unlessGone))),
     ]);
     return {
@@ -94,31 +100,51 @@ export class Observer {
     };
   }
 
-  async #sandbox({ id, metadata, state, createdAt }: ListedSandbox, known: PodState): Promise<SandboxState> {
+  /** `known`, with a sandbox or a container that has just been started. That takes one call, and no list. */
+  async including(known: PodState, { sandboxId, containerId }: Newcomer): Promise<PodState> {
+    const beside = <T extends Parameters<typeof newestFirst>[0] & { id: string }>(others: T[], added: T): T[] =>
+      [added, ...others.filter(({ id }) => id !== added.id)].sort(newestFirst);
+    if (containerId === undefined)
+      return { ...known, sandboxes: beside(known.sandboxes, await this.#sandbox(sandboxId)) };
+    const container = await this.#container(
+      { id: containerId, podSandboxId: sandboxId, state: "CONTAINER_RUNNING" },
+      known,
+    );
+    return { ...known, containers: beside(known.containers, container) };
+  }
+
+  async #listedSandbox({ id, state }: ListedSandbox, known: PodState): Promise<SandboxState> {
     const ready = state === "SANDBOX_READY";
     const old = known.sandboxes.find((it) => it.id === id);
     // A sandbox that has stopped no longer tells the address that it had.
-    if (old && (old.ready || !ready)) return { ...old, ready };
+    return old && (old.ready || !ready) ? { ...old, ready } : this.#sandbox(id);
+  }
+
+  async #sandbox(id: string): Promise<SandboxState> {
     const { status, info } = await this.#client.call("PodSandboxStatus", { id, verbose: true });
-    const { name = "", namespace = "", attempt = 0 } = metadata ?? {};
-    const addresses = [status?.network?.ip ?? "", ...(status?.network?.additionalIps ?? []).map(({ ip }) => ip)].filter(
+    if (!status) throw new Error(`the runtime gave no status for sandbox ${id}`);
+    const { name = "", namespace = "", attempt = 0 } = status.metadata ?? {};
+    const addresses = [status.network?.ip ?? "", ...(status.network?.additionalIps ?? []).map(({ ip }) => ip)].filter(
       Boolean,
     );
-    const hostNetwork = status?.linux?.namespaces?.options?.network === "NODE";
+    const hostNetwork = status.linux?.namespaces?.options?.network === "NODE";
     return {
       id,
       name,
       namespace,
       attempt,
-      ready,
+      ready: status.state === "SANDBOX_READY",
       addresses,
       hostNetwork,
-      createdAt: milliseconds(createdAt),
+      createdAt: milliseconds(status.createdAt),
       pid: pidIn(info),
     };
   }
 
-  async #container({ id, podSandboxId, state }: ListedContainer, known: PodState): Promise<ContainerState> {
+  async #container(
+    { id, podSandboxId, state }: Pick<ListedContainer, "id" | "podSandboxId" | "state">,
+    known: PodState,
+  ): Promise<ContainerState> {
     const old = known.containers.find((it) => it.id === id);
     if (old?.state === STATES[state]) return old;
     const { status, info } = await this.#client.call("ContainerStatus", { id, verbose: state === "CONTAINER_RUNNING" });

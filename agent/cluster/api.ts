@@ -44,7 +44,31 @@ const THROTTLED_TRIES = 5;
 /** Tokens in a kubeconfig may be renewed by others. */
 const REREAD_MS = 60_000;
 
-const readAll = async (body: Readable): Promise<string> => Buffer.concat(await body.toArray()).toString();
+/** Gives a body to `take` piece by piece. It rejects if the body breaks off, or `take` throws. */
+export function consume(body: Readable, take: (text: string) => void): Promise<void> {
+  // Events cost a fraction of what an async iterator does.
+  return new Promise((resolve, reject) => {
+    body.setEncoding("utf8").on("end", resolve).on("error", reject);
+    body.on("close", () => body.readableEnded || reject(new Error("the connection was lost")));
+    if (body.destroyed) reject(new Error("the connection was lost"));
+    body.on("data", (text: string) => {
+      try {
+        take(text);
+      } catch (error) {
+        reject(error);
+        body.destroy();
+      }
+    });
+  });
+}
+
+async function readAll(body: Readable): Promise<string> {
+  let whole = "";
+  await consume(body, (text) => {
+    whole += text;
+  });
+  return whole;
+}
 
 /** The API server. Each failure names the server and the cause; those that concern every request are logged here, once. */
 export class Api {

@@ -8,6 +8,8 @@ import { objectPath } from "./objects.ts";
 
 /** A pod that is still starting is reported only after this long. Most are running by then, which saves a write. */
 const STARTING_DELAY_MS = 500;
+/** After that, a sandbox is not worth a write of its own, unless its containers are slow to follow. */
+const PROGRESS_DELAY_MS = 2000;
 
 interface Tracked {
   job: Job;
@@ -63,10 +65,13 @@ export class PodStatuses {
     const stopping = !worker.wanted && worker.step.op !== "forget";
     if (!starting && !stopping) tracked.job.ask();
     else {
-      tracked.timer ??= setTimeout(() => {
-        tracked.timer = undefined;
-        tracked.job.ask();
-      }, STARTING_DELAY_MS).unref();
+      tracked.timer ??= setTimeout(
+        () => {
+          tracked.timer = undefined;
+          tracked.job.ask();
+        },
+        starting && tracked.picture && worker.step.op === "startPod" ? PROGRESS_DELAY_MS : STARTING_DELAY_MS,
+      ).unref();
     }
   }
 

@@ -125,16 +125,21 @@ export class Transport {
       }
       const stream = link.session.request(
         { ":method": method, ":path": path, ...headers },
-        { signal, endStream: body === undefined },
+        { endStream: body === undefined },
       );
+      // The option `signal` would do this too, at several times the cost.
+      const abort = (): void => void stream.destroy(signal.reason);
+      if (signal.aborted) abort();
+      signal.addEventListener("abort", abort);
       stream
         .on("response", (it) => resolve({ status: it[":status"] ?? 0, retryAfter: it["retry-after"], body: stream }))
         .on("error", reject);
       stream.on("close", () => {
+        signal.removeEventListener("abort", abort);
         link.streams--;
         reject(new Error("the connection was lost"));
       });
-      if (body !== undefined) stream.end(body);
+      if (body !== undefined && !stream.destroyed) stream.end(body);
     });
   }
 

@@ -1,6 +1,6 @@
 import type { V1ObjectMeta } from "@kubernetes/client-node";
 import { pause, pauseAfter, withDeadline } from "../clock.ts";
-import { API_BACKOFF, type Api, ApiError, hasStatus } from "./api.ts";
+import { API_BACKOFF, type Api, ApiError, consume, hasStatus } from "./api.ts";
 
 type Item = { metadata: V1ObjectMeta & { name: string } };
 
@@ -64,7 +64,7 @@ export async function listAndWatch<T extends Item>(
       timeoutSeconds: String(seconds),
     });
     let rest = "";
-    for await (const chunk of (await api.open("GET", `${path}?${search}`, deadline)).setEncoding("utf8")) {
+    await consume(await api.open("GET", `${path}?${search}`, deadline), (chunk) => {
       const lines = (rest + chunk).split("\n");
       rest = lines.pop() ?? "";
       for (const line of lines.filter(Boolean)) {
@@ -74,7 +74,7 @@ export async function listAndWatch<T extends Item>(
         failures = 0;
         if (type !== "BOOKMARK" && !signal.aborted) watcher.onChange(slim(object as T), type === "DELETED");
       }
-    }
+    });
   };
 
   while (!signal.aborted) {

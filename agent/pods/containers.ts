@@ -15,7 +15,7 @@ import { runHook } from "./handlers.ts";
 import { terminationMessage } from "./messages.ts";
 import type { ContainerMount } from "./mounts.ts";
 import { Probes } from "./probes.ts";
-import { addressesOf, Starter } from "./starter.ts";
+import { addressesOf, type Started, Starter } from "./starter.ts";
 import { podStatus, type StatusInputs, type Waiting } from "./status.ts";
 import { type StopContext, stopContainers, stopPod } from "./stop.ts";
 
@@ -174,13 +174,35 @@ export class Containers {
     };
   }
 
-  /** Carries out the actions that the last look found. A container that fails to start does not hold up the others. */
-  async act(pod: Pod, rank: number, signal: AbortSignal): Promise<void> {
+  /**
+   * Carries out the actions that the last look found. Tells whether the picture of the pod is still true: it is if
+   * all that happened is that a sandbox or containers started.
+   */
+  async act(pod: Pod, rank: number, signal: AbortSignal): Promise<boolean> {
     const actions = this.#actions;
-    const { client } = this.#engine.runtime;
+    const { runtime } = this.#engine;
     const { state } = this;
     const [sandbox] = state.sandboxes;
-    if (!actions) return;
+    if (!actions) return false;
+    const { kill, stopSandboxes, remove, removeSandboxes } = actions;
+    const onlyStarts = [kill, stopSandboxes, remove, removeSandboxes].every((list) => list.length === 0);
+    if (!onlyStarts) await this.#clear(pod, actions, signal);
+
+    const starter = new Starter(this.#context, this.#engine, { pod, rank, signal });
+    if (actions.createSandbox || !sandbox) {
+      // Its containers come in the next turn, when its address is known.
+      const sandboxId = await starter.sandbox(actions.createSandbox?.attempt ?? 0);
+      await runtime.include(this.#uid, { sandboxId });
+      return onlyStarts;
+    }
+    return (
+      (await this.#startDue(pod, actions.start, (start) => starter.container(start, state, sandbox), signal)) &&
+      onlyStarts
+    );
+  }
+
+  async #clear(pod: Pod, actions: PodActions, signal: AbortSignal): Promise<void> {
+    const { client } = this.#engine.runtime;
     for (const { container } of actions.kill) this.#killed.add(container.id);
     await stopContainers(actions.kill, this.#stopContext(pod, signal));
     if (actions.stopSandboxes.length > 0)
@@ -190,27 +212,38 @@ export class Containers {
     for (const run of actions.remove) await this.#remove(run);
     for (const { id } of actions.removeSandboxes)
       await client.call("RemovePodSandbox", { podSandboxId: id }).catch(unlessGone);
+  }
 
-    const starter = new Starter(this.#context, this.#engine, { pod, rank, signal });
-    // The next look tells the sandbox's address, which its containers need.
-    if (actions.createSandbox || !sandbox) return starter.sandbox(actions.createSandbox?.attempt ?? 0);
-    for (const start of actions.start.filter((it) => this.#startsAt(it) <= Date.now())) {
-      const { name } = start.container;
+  /** A container that fails to start does not hold up the others. Tells whether all are in the picture of the pod. */
+  async #startDue(
+    pod: Pod,
+    starts: Start[],
+    run: (start: Start) => Promise<Started | undefined>,
+    signal: AbortSignal,
+  ): Promise<boolean> {
+    let pictured = true;
+    for (const start of starts.filter((it) => this.#startsAt(it) <= Date.now())) {
+      const { name, lifecycle } = start.container;
       try {
         signal.throwIfAborted();
-        if (start.container.lifecycle?.postStart) this.#starting.add(name);
-        const started = await starter.container(start, state, sandbox);
+        if (lifecycle?.postStart) this.#starting.add(name);
+        const started = await run(start);
         this.#failures.delete(name);
-        if (!started) return;
+        if (!started) return false;
         this.mounts.set(name, started.mounts);
-        await this.#postStart(pod, start, started.id, signal);
+        if (lifecycle?.postStart) {
+          pictured = false;
+          await this.#postStart(pod, start, started.containerId, signal);
+        } else if (!(await this.#engine.runtime.include(this.#uid, started).catch(() => undefined))) pictured = false;
       } catch (error) {
-        if (signal.aborted) return;
+        if (signal.aborted) return false;
+        pictured = false;
         this.#fail(pod, name, error);
       } finally {
         this.#starting.delete(name);
       }
     }
+    return pictured;
   }
 
   #fail(pod: Pod, name: string, error: unknown): void {

@@ -1,8 +1,9 @@
 import type { CriClient } from "../../cri/client.ts";
-import { fingerprint, kubeletStaticPods, type Listing, Observer } from "../../cri/observer.ts";
+import { fingerprint, kubeletStaticPods, type Listing, type Newcomer, Observer } from "../../cri/observer.ts";
 import { NOTHING, type PodState } from "../../cri/state.ts";
 import { messageOf } from "../../plugins/errors.ts";
 import type { Log } from "../../plugins/log.ts";
+import { Turns } from "../../plugins/turns.ts";
 import { pause } from "../clock.ts";
 import { Bell, stopper, Topics } from "../signals.ts";
 import { ExitWatcher } from "./exit-watcher.ts";
@@ -59,11 +60,13 @@ export class Runtime {
   readonly #log: Log;
   readonly #states = new Map<string, PodState>();
   /** Looks at one pod run one after another, so that an older answer never replaces a newer. */
-  readonly #looks = new Map<string, Promise<unknown>>();
+  readonly #looks = new Turns();
   readonly #topics = new Topics();
   readonly #exits = new ExitWatcher((uid, id) => void this.#catchUp(uid, id));
   readonly #bell = new Bell();
   readonly #stop = stopper();
+  /** The pods in the last list of all. */
+  #listed: Set<string> | undefined;
   #streaming = false;
   #podCidr = "";
 
@@ -121,10 +124,19 @@ export class Runtime {
 
   /** Asks the runtime. Only this may be taken as proof that nothing runs. */
   observe(uid: string): Promise<PodState> {
-    const look = async (): Promise<PodState> => {
+    return this.#look(uid, (known) => this.#observer.observe(uid, known));
+  }
+
+  /** Adds what the agent has just started to the picture of its pod. */
+  include(uid: string, newcomer: Newcomer): Promise<PodState> {
+    return this.#look(uid, (known) => this.#observer.including(known, newcomer));
+  }
+
+  #look(uid: string, ask: (known: PodState) => Promise<PodState>): Promise<PodState> {
+    return this.#looks.take(uid, async () => {
       this.info ??= await describeRuntime(this.client);
       const known = this.#states.get(uid);
-      const state = await this.#observer.observe(uid, known ?? NOTHING);
+      const state = await ask(known ?? NOTHING);
       if (!this.#topics.has(uid)) return state;
       this.#states.set(uid, state);
       const wasCovered = this.#exits.coversAll;
@@ -132,13 +144,14 @@ export class Runtime {
       if (wasCovered && !this.#exits.coversAll) this.#bell.ring();
       if (!known || fingerprint(known) !== fingerprint(state)) this.#topics.publish(uid);
       return state;
-    };
-    const result = (this.#looks.get(uid) ?? Promise.resolve()).then(look);
-    const settled: Promise<unknown> = result
-      .catch(() => {})
-      .then(() => this.#looks.get(uid) === settled && this.#looks.delete(uid));
-    this.#looks.set(uid, settled);
-    return result;
+    });
+  }
+
+  /** Takes a pod that is new to the node for one that the runtime has nothing of, if the last list agrees. */
+  expectNothingOf(uid: string): boolean {
+    if (this.trouble !== undefined || this.#listed?.has(uid) !== false) return false;
+    this.#states.set(uid, NOTHING);
+    return true;
   }
 
   forget(uid: string): void {
@@ -163,6 +176,7 @@ export class Runtime {
       this.setPodCidr();
       this.#topics.publish(...this.#topics.keys());
     }
+    this.#listed = new Set(pods.keys());
     if (this.#mayStream) void this.#stream();
     for (const [uid, listing] of pods) if (listing.own && !this.#topics.has(uid)) onOwnPod(uid);
     for (const [uid, state] of this.#states) {

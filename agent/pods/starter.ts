@@ -40,8 +40,9 @@ export function addressesOf(
   return (pod?.spec.hostNetwork ?? sandbox?.hostNetwork) ? nodeAddresses : (sandbox?.addresses ?? []);
 }
 
-interface Started {
-  id: string;
+export interface Started {
+  sandboxId: string;
+  containerId: string;
   mounts: ContainerMount[];
 }
 
@@ -104,14 +105,16 @@ export class Starter {
     });
   }
 
-  async sandbox(attempt: number): Promise<void> {
+  /** Gives the id of the new sandbox. */
+  sandbox(attempt: number): Promise<string> {
     const { runtime, cgroups, starts } = this.#engine;
-    await failingAs("FailedCreatePodSandBox", async () => {
+    return failingAs("FailedCreatePodSandBox", async () => {
       const request = { runtimeHandler: this.#handler(), config: this.#sandboxConfig(attempt) };
       await this.#context.host.makeDirectory(request.config.logDirectory ?? "", 0o755, 0o755);
       // Once sent, the call is not cancelled: a sandbox that is half made may keep its address.
-      await starts.run(() => runtime.client.call("RunPodSandbox", request), this.#signal, this.#rank);
+      const made = await starts.run(() => runtime.client.call("RunPodSandbox", request), this.#signal, this.#rank);
       await cgroups.limit(this.#pod, cgroupDriverOf(this.#context));
+      return made.podSandboxId;
     });
   }
 
@@ -220,7 +223,7 @@ export class Starter {
       await host
         .link(logLinkOf(config.podLogsDir, pod.metadata, { name: container.name, id: containerId }), log)
         .catch(() => {});
-      return { id: containerId, mounts: prepared };
+      return { sandboxId: sandbox.id, containerId, mounts: prepared };
     };
     const usesSubPath = container.volumeMounts?.some((mount) => mount.subPath || mount.subPathExpr);
     return starts.run(() => (usesSubPath ? volumes.holdingStill(uid, create) : create()), this.#signal, this.#rank);

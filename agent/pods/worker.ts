@@ -54,7 +54,7 @@ export class PodWorker {
   #hasDirectory: boolean;
   #prepared = false;
   #looked = false;
-  #needsProof = true;
+  #needsProof: boolean;
   #stopping = false;
   #startTold = false;
   /** Set once a stop has been asked for, and cleared only when it is complete: no later update undoes a kill. */
@@ -77,6 +77,7 @@ export class PodWorker {
       volumes.watchPod(this.uid, this.#heard),
       ...(engine ? [engine.runtime.watch(this.uid, this.#heardFromRuntime)] : []),
     ];
+    this.#needsProof = this.#hasDirectory || !engine?.runtime.expectNothingOf(this.uid);
     // The rest of this turn may still bring the pod's spec.
     queueMicrotask(() => void this.#run());
   }
@@ -340,11 +341,9 @@ export class PodWorker {
   }
 
   async #perform(op: "startPod" | "stopPod" | "releaseVolumes" | "removePodDir", signal: AbortSignal): Promise<void> {
-    const { host, volumes, config, engine } = this.#context;
-    if (op === "releaseVolumes") {
-      volumes.releasePod(this.uid);
-      engine?.devices.release(this.uid);
-    } else if (op === "removePodDir") {
+    const { host, config, engine } = this.#context;
+    if (op === "releaseVolumes") this.#release();
+    else if (op === "removePodDir") {
       await removePodDirectory(host, this.uid);
       if (engine) await removePodLogs(host, config.podLogsDir, this.uid, this.identity);
       await engine?.cgroups.remove(this.uid, cgroupDriverOf(this.#context));
@@ -355,6 +354,11 @@ export class PodWorker {
       if (!this.listed || this.wanted) this.#record = undefined;
     } else if (op === "stopPod") await this.#stop(signal);
     else if (this.pod) await this.#start(this.pod, signal);
+  }
+
+  #release(): void {
+    this.#context.volumes.releasePod(this.uid);
+    this.#context.engine?.devices.release(this.uid);
   }
 
   async #start(pod: Pod, signal: AbortSignal): Promise<void> {
@@ -375,8 +379,7 @@ export class PodWorker {
       return;
     }
     if (this.#record?.sandboxBoot !== boot) await this.#save({ sandboxBoot: boot });
-    this.#needsProof = true;
-    await this.containers.act(pod, this.startTime ?? 0, signal);
+    if (!(await this.containers.act(pod, this.startTime ?? 0, signal))) this.#needsProof = true;
     if (!this.#startTold) this.#neighbours.onOperation(this, "startPod");
     this.#startTold = true;
   }
@@ -403,7 +406,9 @@ export class PodWorker {
       this.#record = { ...this.#record, ending: this.ending ?? { phase } };
     }
     this.#needsProof = true;
-    if (leaving) await this.containers.removeAll();
     this.#neighbours.onOperation(this, "stopPod");
+    // The runtime has just said that nothing runs. The volumes need not wait for it to tidy up.
+    if (!this.wanted && nextPodStep({ ...this.#facts(), inRuntime: false }).op === "releaseVolumes") this.#release();
+    if (leaving) await this.containers.removeAll();
   }
 }

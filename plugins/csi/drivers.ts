@@ -3,6 +3,7 @@ import type { DriverEvents, DriverReport } from "../drivers.ts";
 import { messageOf, refusal } from "../errors.ts";
 import { pause } from "../pause.ts";
 import { didYouMean } from "../suggest.ts";
+import { Turns } from "../turns.ts";
 import { CsiDriver, type Method, type NodeService, type Request, type Response } from "./driver.ts";
 
 /** A socket exists a moment before it is listened on, so the first retries come quickly. */
@@ -37,7 +38,8 @@ export class CsiDrivers {
   readonly #options: DriversOptions;
   readonly #slots = new Map<string, Slot>();
   /** By volume: what ends when its last call so far has. */
-  readonly #turns = new Map<string, Promise<unknown>>();
+  /** The spec allows one call at a time for a volume. */
+  readonly #turns = new Turns();
   #proto: PackageDefinition | undefined;
 
   constructor(options: DriversOptions) {
@@ -129,7 +131,7 @@ export class CsiDrivers {
   #serviceOf<Info>(driver: CsiDriver, info: Info, signal: AbortSignal): Service<Info> {
     const call: Service<Info>["call"] = (method, request, timeoutMs) => {
       const { volumeId, name } = request as { volumeId?: string; name?: string };
-      return this.#inTurn(`${driver.name} ${volumeId ?? name}`, () => {
+      return this.#turns.take(`${driver.name} ${volumeId ?? name}`, () => {
         if (signal.aborted)
           throw refusal(
             "TimedOut",
@@ -139,16 +141,6 @@ export class CsiDrivers {
       });
     };
     return { info, call };
-  }
-
-  /** The spec allows one call at a time for a volume. */
-  #inTurn<T>(key: string, call: () => Promise<T>): Promise<T> {
-    const result = (this.#turns.get(key) ?? Promise.resolve()).then(call);
-    const turn: Promise<unknown> = result
-      .catch(() => {})
-      .then(() => this.#turns.get(key) === turn && this.#turns.delete(key));
-    this.#turns.set(key, turn);
-    return result;
   }
 
   node(name: string, signal: AbortSignal): Service<NodeService> {
