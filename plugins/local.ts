@@ -4,7 +4,7 @@ import { ifExists, refusal } from "./errors.ts";
 import { formatAndMount } from "./host/block-device.ts";
 import type { Host } from "./host/host.ts";
 import { releaseDeviceLock } from "./host/loop.ts";
-import { isBindOption } from "./host/tasks/mounts.ts";
+import { isBindOption } from "./host/mount-flags.ts";
 import type { SharedVolume, VolumePlugin } from "./plugin.ts";
 
 interface Local {

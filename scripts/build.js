@@ -1,8 +1,8 @@
 // Generates types and the object schema, and bundles the command into dist/.
 import { execFileSync } from "node:child_process";
-import { chmodSync, copyFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { build } from "esbuild";
+import { bundle } from "./bundle.js";
 import { objectSchema } from "./object-schema.js";
 
 const protos = ["cri", "plugins", "agent"].flatMap((dir) =>
@@ -25,38 +25,8 @@ writeFileSync(
   `export const SCHEMA: Record<string, Record<string, string>> = ${JSON.stringify(await objectSchema())};\n`,
 );
 
-/** The kubeconfig reader imports the whole generated API client, of which it uses two small classes. */
-const onlyWhatIsUsed = {
-  name: "only-what-is-used",
-  setup: (bundler) =>
-    bundler.onResolve({ filter: /^\..*\.js$/ }, ({ path, resolveDir }) => {
-      const file = join(resolveDir, path);
-      return file.includes("client-node/dist/gen/") ? { path: file, sideEffects: false } : undefined;
-    }),
-};
-
 rmSync("dist", { recursive: true, force: true });
-const { version } = JSON.parse(readFileSync("package.json", "utf8"));
-await build({
-  entryPoints: { main: "agent/main.ts", helper: "plugins/host/helper.ts" },
-  outdir: "dist",
-  bundle: true,
-  splitting: true,
-  format: "esm",
-  platform: "node",
-  target: "node20.19",
-  // One file loads several times faster than a package's hundreds. koffi is native, so it stays outside.
-  external: ["koffi"],
-  plugins: [onlyWhatIsUsed],
-  banner: {
-    js: 'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);',
-  },
-  mainFields: ["module", "main"],
-  legalComments: "external",
-  minifyWhitespace: true,
-  define: { VOLUMELET_VERSION: JSON.stringify(version) },
-  logLevel: "warning",
-});
+mkdirSync("dist");
 // Each module finds its .proto beside itself, in the source tree and in dist/ alike.
 for (const file of protos) copyFileSync(file, join("dist", basename(file)));
-chmodSync("dist/main.js", 0o755);
+await bundle(JSON.parse(readFileSync("package.json", "utf8")).version);

@@ -2,6 +2,7 @@ import type { Readable } from "node:stream";
 import { messageOf, VolumeError } from "../../plugins/errors.ts";
 import type { Log } from "../../plugins/log.ts";
 import { type Backoff, pause, pauseAfter, withDeadline } from "../clock.ts";
+import { Limiter } from "../limiter.ts";
 import { KUBERNETES_VERSION, VERSION } from "../version.ts";
 import type { Access } from "./kubeconfig.ts";
 import { type Reply, Transport } from "./transport.ts";
@@ -40,6 +41,7 @@ export const unlessStatus =
 /** It starts short, because the node authorizer learns of a new pod's objects a moment after the node does. */
 export const API_BACKOFF: Backoff = { firstMs: 10, longestMs: 5000 };
 const REQUEST_MS = 30_000;
+const UNHURRIED_LEASE_MS = 100;
 const THROTTLED_TRIES = 5;
 /** Tokens in a kubeconfig may be renewed by others. */
 const REREAD_MS = 60_000;
@@ -75,6 +77,8 @@ export class Api {
   /** Why the server cannot be used, while it cannot. */
   trouble: { reason: string; message: string } | undefined;
   readonly signal: AbortSignal;
+  /** For requests that no pod waits for. In a rush they go one by one, and leave the server to those that one does. */
+  readonly unhurried = new Limiter(1, UNHURRIED_LEASE_MS);
   readonly #access: () => Promise<Access>;
   readonly #log: Log;
   readonly #said = new Map<string, string>();

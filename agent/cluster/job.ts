@@ -8,7 +8,7 @@ export class Job {
   readonly #api: Api;
   readonly #what: string;
   readonly #work: () => Promise<unknown>;
-  #running = false;
+  #running: Promise<void> | undefined;
   #asked = false;
 
   constructor(api: Api, what: string, work: () => Promise<unknown>) {
@@ -17,18 +17,20 @@ export class Job {
     this.#work = work;
   }
 
-  ask = (): void => {
+  ask = (): void => void this.run();
+
+  /** Resolves when the work has been done, or the agent stops. */
+  run(): Promise<void> {
     this.#asked = true;
-    if (this.#running) return;
-    this.#running = true;
-    queueMicrotask(async () => {
+    this.#running ??= Promise.resolve().then(async () => {
       while (this.#asked && !this.#api.signal.aborted) {
         await this.#api.insist(this.#what, () => {
           this.#asked = false;
           return this.#work();
         });
       }
-      this.#running = false;
+      this.#running = undefined;
     });
-  };
+    return this.#running;
+  }
 }

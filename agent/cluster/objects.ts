@@ -151,6 +151,8 @@ export class ClusterObjects implements LiveObjects {
         onList: ([item]) => this.#set(ref, slot, item),
         onChange: (item, deleted) => this.#set(ref, slot, deleted ? undefined : item),
         onError: (error, failures) => this.#fail(ref, slot, error, failures),
+        // A pod waits for an object that is missing. One that has been read only needs keeping up to date.
+        isUnhurried: () => slot.known?.object !== undefined,
       },
       slot.stop.signal,
     );

@@ -1,5 +1,6 @@
 import type { V1PodStatus } from "@kubernetes/client-node";
 import { isFinalPhase, type Pod } from "../../plugins/objects.ts";
+import { pause } from "../clock.ts";
 import { isFromCluster } from "../pods/manager.ts";
 import type { PodWorker } from "../pods/worker.ts";
 import { type Api, hasStatus } from "./api.ts";
@@ -11,11 +12,14 @@ const STARTING_DELAY_MS = 500;
 /** After that, a sandbox is not worth a write of its own, unless its containers are slow to follow. */
 const PROGRESS_DELAY_MS = 2000;
 
+const AFTER_WATCHES = 1;
+
 interface Tracked {
   job: Job;
   /** What was last sent, and for which object. */
   picture?: string;
-  timer?: NodeJS.Timeout;
+  /** A report on the way is waiting for its time. */
+  due?: boolean;
   deleted?: boolean;
 }
 
@@ -64,15 +68,22 @@ export class PodStatuses {
     const starting = worker.wanted && !worker.refusal && !worker.ending && worker.step.op !== "rest";
     const stopping = !worker.wanted && worker.step.op !== "forget";
     if (!starting && !stopping) tracked.job.ask();
-    else {
-      tracked.timer ??= setTimeout(
-        () => {
-          tracked.timer = undefined;
-          tracked.job.ask();
-        },
-        starting && tracked.picture && worker.step.op === "startPod" ? PROGRESS_DELAY_MS : STARTING_DELAY_MS,
-      ).unref();
-    }
+    else if (!tracked.due) void this.#reportLater(worker, tracked, starting);
+  }
+
+  /** By the time its turn comes, the pod has often got to where it was going, and that has been told. */
+  async #reportLater(worker: PodWorker, tracked: Tracked, starting: boolean): Promise<void> {
+    const { signal, unhurried } = this.#api;
+    tracked.due = true;
+    await pause(
+      starting && tracked.picture && worker.step.op === "startPod" ? PROGRESS_DELAY_MS : STARTING_DELAY_MS,
+      signal,
+    );
+    const report = (): Promise<void> => {
+      tracked.due = false;
+      return tracked.job.run();
+    };
+    await unhurried.run(report, signal, AFTER_WATCHES).catch(() => {});
   }
 
   async #report(worker: PodWorker, tracked: Tracked): Promise<void> {

@@ -1,3 +1,4 @@
+import type { Readable } from "node:stream";
 import type { V1ObjectMeta } from "@kubernetes/client-node";
 import { pause, pauseAfter, withDeadline } from "../clock.ts";
 import { API_BACKOFF, type Api, ApiError, consume, hasStatus } from "./api.ts";
@@ -10,6 +11,8 @@ export interface Watcher<T> {
   onChange(item: T, deleted: boolean): void;
   /** What has been given stays true as far as anyone knows. `failures` counts those in a row. */
   onError?(error: unknown, failures: number): void;
+  /** Whether the watch may wait its turn to open. */
+  isUnhurried?(): boolean;
 }
 
 const PAGE = 500;
@@ -64,7 +67,9 @@ export async function listAndWatch<T extends Item>(
       timeoutSeconds: String(seconds),
     });
     let rest = "";
-    await consume(await api.open("GET", `${path}?${search}`, deadline), (chunk) => {
+    const open = (): Promise<Readable> => api.open("GET", `${path}?${search}`, deadline);
+    // A watch goes on from its version, so one that opens late misses nothing.
+    await consume(await (watcher.isUnhurried?.() ? api.unhurried.run(open, deadline) : open()), (chunk) => {
       const lines = (rest + chunk).split("\n");
       rest = lines.pop() ?? "";
       for (const line of lines.filter(Boolean)) {

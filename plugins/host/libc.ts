@@ -29,22 +29,6 @@ export const ESTALE = 116;
 export const O_PATH = 0o10000000;
 export const O_CLOEXEC = 0o2000000;
 export const RESOLVE = { NO_XDEV: 0x01, NO_SYMLINKS: 0x04, BENEATH: 0x08 } as const;
-export const MS = {
-  RDONLY: 1,
-  NOSUID: 2,
-  NODEV: 4,
-  NOEXEC: 8,
-  REMOUNT: 32,
-  NOATIME: 1024,
-  NODIRATIME: 2048,
-  BIND: 4096,
-  REC: 16384,
-  PRIVATE: 1 << 18,
-  SLAVE: 1 << 19,
-  SHARED: 1 << 20,
-  RELATIME: 1 << 21,
-  STRICTATIME: 1 << 24,
-} as const;
 export const UMOUNT = { FORCE: 1, DETACH: 2, NOFOLLOW: 8 } as const;
 export const AT = {
   NOFOLLOW: 0x100,
@@ -176,4 +160,13 @@ export function sendDatagram(path: string, text: string): void {
   closing(socket(path, AF_UNIX, SOCK_DGRAM | O_CLOEXEC, 0), (fd) =>
     sendto(path, fd, message, message.length, MSG_DONTWAIT, address, address.length),
   );
+}
+
+/** Hands the free pages of malloc's heaps to the kernel. */
+export function returnFreeMemory(): void {
+  try {
+    lib.func("int malloc_trim(size_t)")(0);
+  } catch {
+    // Only glibc has the call, and only glibc needs it.
+  }
 }

@@ -1,27 +1,8 @@
 import { statfsSync, statSync } from "node:fs";
 import { hasCode, VolumeError } from "../../errors.ts";
-import { ESTALE, MS, mount, statvfs, UMOUNT, umount2 } from "../libc.ts";
+import { ESTALE, mount, statvfs, UMOUNT, umount2 } from "../libc.ts";
+import { BIND_OPTIONS, isBindOption, MS } from "../mount-flags.ts";
 import type { Progress } from "./walk.ts";
-
-/** The options that a bind can have, as the flags that each sets and clears. */
-const BIND_OPTIONS: Record<string, { set?: number; clear?: number }> = {
-  bind: {},
-  defaults: {},
-  rw: {},
-  ro: { set: MS.RDONLY },
-  nosuid: { set: MS.NOSUID },
-  suid: { clear: MS.NOSUID },
-  nodev: { set: MS.NODEV },
-  dev: { clear: MS.NODEV },
-  noexec: { set: MS.NOEXEC },
-  exec: { clear: MS.NOEXEC },
-  noatime: { set: MS.NOATIME, clear: MS.RELATIME },
-  nodiratime: { set: MS.NODIRATIME },
-  relatime: { set: MS.RELATIME, clear: MS.NOATIME },
-  strictatime: { set: MS.STRICTATIME, clear: MS.NOATIME | MS.RELATIME },
-};
-
-export const isBindOption = (option: string): boolean => Object.hasOwn(BIND_OPTIONS, option);
 
 /** `f_flag` in `struct statvfs` on 64-bit Linux. Its bits are the mount flags', but for relatime. */
 const F_FLAG_OFFSET = 72;

@@ -14,7 +14,8 @@ import {
 import { basename, dirname, join, relative } from "node:path";
 import { hasCode, ifExists, VolumeError } from "../../errors.ts";
 import { isWithin } from "../../layout.ts";
-import { closing, MS, mount, O_PATH, openAt, pathOf, RESOLVE } from "../libc.ts";
+import { closing, mount, O_PATH, openAt, pathOf, RESOLVE } from "../libc.ts";
+import { MS } from "../mount-flags.ts";
 import { kindOf } from "./locate.ts";
 import { unmount } from "./mounts.ts";
 

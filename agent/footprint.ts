@@ -1,0 +1,32 @@
+/** Keeps the agent's memory near what it needs. V8 and malloc would otherwise hold on to their peak for hours. */
+import { returnFreeMemory } from "../plugins/host/libc.ts";
+import { pause } from "./clock.ts";
+
+const LOOK_EVERY_MS = 5000;
+/** The agent is at rest if its event loop worked for less than this share of the time. */
+const AT_REST = 0.02;
+const WORTH_RETURNING_BYTES = 8 << 20;
+
+async function collectGarbage(): Promise<void> {
+  if (!process.features.inspector) return;
+  // This session is inside the process: it opens no port. No other call makes V8 shrink its heap.
+  const session = new (await import("node:inspector")).Session();
+  session.connect();
+  await new Promise((resolve) => session.post("HeapProfiler.collectGarbage", resolve));
+  // Disconnecting from within the answer would deadlock.
+  setImmediate(() => session.disconnect());
+}
+
+/** Gives memory back to the system whenever the agent comes to rest after it has grown. */
+export async function keepFootprintSmall(signal: AbortSignal): Promise<void> {
+  let [settled, last] = [0, performance.eventLoopUtilization()];
+  for (await pause(LOOK_EVERY_MS, signal); !signal.aborted; await pause(LOOK_EVERY_MS, signal)) {
+    const atRest = performance.eventLoopUtilization(last).utilization < AT_REST;
+    if (atRest && process.memoryUsage.rss() - settled > WORTH_RETURNING_BYTES) {
+      await collectGarbage();
+      returnFreeMemory();
+      settled = process.memoryUsage.rss();
+    }
+    last = performance.eventLoopUtilization();
+  }
+}
