@@ -1,4 +1,5 @@
-/** Keeps the agent's memory near what it needs. V8 and malloc would otherwise hold on to their peak for hours. */
+/** Fits V8 to an agent that works in bursts and rests in between. */
+import { setFlagsFromString } from "node:v8";
 import { returnFreeMemory } from "../plugins/host/libc.ts";
 import { pause } from "./clock.ts";
 
@@ -17,7 +18,16 @@ async function collectGarbage(): Promise<void> {
   setImmediate(() => session.disconnect());
 }
 
-/** Gives memory back to the system whenever the agent comes to rest after it has grown. */
+/**
+ * The agent's work is spread thinly over much code, and optimising that code would cost a fifth of all its CPU time.
+ * With this budget, 15 times V8's own, only loops such as a walk through files are optimised.
+ */
+export function optimiseOnlyHotCode(): void {
+  // Later versions have other flags, and have not been measured.
+  if (process.versions.v8.startsWith("11.")) setFlagsFromString("--interrupt-budget=1000000");
+}
+
+/** Gives memory back to the system whenever the agent comes to rest after it has grown. V8 and malloc would keep their peak. */
 export async function keepFootprintSmall(signal: AbortSignal): Promise<void> {
   let [settled, last] = [0, performance.eventLoopUtilization()];
   for (await pause(LOOK_EVERY_MS, signal); !signal.aborted; await pause(LOOK_EVERY_MS, signal)) {

@@ -40,7 +40,10 @@ export const run: Run = async (invocation) => {
     log.info({ version: VERSION, mode: agent.mode, root: agent.config.rootDir, node: agent.machine.name }, "ready");
     service.tell("READY=1");
     void service.feedWatchdog(agent, signal);
-    void (await import("../footprint.ts")).keepFootprintSmall(signal);
+    const footprint = await import("../footprint.ts");
+    // Not before now: V8 sets cached bytecode aside once a flag has changed, Node's own too.
+    footprint.optimiseOnlyHotCode();
+    void footprint.keepFootprintSmall(signal);
     await aborted(signal);
     service.tell("STOPPING=1");
     log.info({ signal: signal.reason }, "stopping; pods and mounts stay as they are");

@@ -29,7 +29,7 @@ import { ClusterObjects, objectPath } from "./objects.ts";
 import { PodStatuses } from "./pod-status.ts";
 import { serviceVariables } from "./services.ts";
 import { mirrorOf, StaticPods, syncMirrors } from "./static-pods.ts";
-import { clusterTokens } from "./tokens.ts";
+import { clusterTokens, fetchAhead } from "./tokens.ts";
 
 export interface Member {
   store: ObjectStore;
@@ -148,6 +148,7 @@ export class Cluster {
     this.services = serviceVariables(api, () => pods.retryAll());
 
     onDriverChange(csiDrivers.ask);
+    pods.onArrival((pod) => fetchAhead(pod, this.tokens, api.signal));
     pods.onChange((worker) => statuses.changed(worker));
     source.onMirrors = () => {
       mirrors.ask();

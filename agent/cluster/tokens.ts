@@ -1,19 +1,27 @@
 import { refusal } from "../../plugins/errors.ts";
-import type { Token, Tokens } from "../../plugins/objects.ts";
+import type { Pod, Token, Tokens } from "../../plugins/objects.ts";
 import { renewalTime } from "../../plugins/projected/token-file.ts";
+import { Turns } from "../../plugins/turns.ts";
 import { pause, pauseAfter } from "../clock.ts";
+import { usedVolumes } from "../volumes/resolve.ts";
 import { API_BACKOFF, type Api, hasStatus } from "./api.ts";
 
 /** The node authorizer may not know of a new pod yet. */
 const LAG_TRIES = 6;
+const DEFAULT_SECONDS = 3600;
 
 /** Service account tokens that are bound to their pod. One is kept until it is due, for drivers that republish often. */
 export function clusterTokens(api: Api): Tokens {
   const kept = new Map<string, Token>();
-  return async ({ pod: { metadata, spec }, audience, expirationSeconds = 3600 }, signal) => {
+  const turns = new Turns();
+  const obtain = async (key: string, ...[wanted, signal]: Parameters<Tokens>): Promise<Token> => {
+    const {
+      pod: { metadata, spec },
+      audience,
+      expirationSeconds = DEFAULT_SECONDS,
+    } = wanted;
     const { name, namespace, uid, resourceVersion } = metadata;
     if (!resourceVersion) throw refusal("TokenNeedsCluster", "a static pod cannot have a service account token");
-    const key = [uid, audience, expirationSeconds].join(" ");
     const old = kept.get(key);
     if (old && old.renewAt > Date.now()) return old;
 
@@ -51,4 +59,17 @@ export function clusterTokens(api: Api): Tokens {
       }
     }
   };
+  return (wanted, signal) => {
+    const key = [wanted.pod.metadata.uid, wanted.audience, wanted.expirationSeconds ?? DEFAULT_SECONDS].join(" ");
+    // Whoever asks for a token that is on its way gets that one.
+    return turns.take(key, () => obtain(key, wanted, signal));
+  };
+}
+
+/** Asks for a new pod's tokens while its other objects are still being read. A failure shows when they are needed. */
+export function fetchAhead(pod: Pod, tokens: Tokens, signal: AbortSignal): void {
+  for (const { serviceAccountToken: source } of usedVolumes(pod).flatMap((it) => it.projected?.sources ?? [])) {
+    if (source)
+      tokens({ pod, audience: source.audience, expirationSeconds: source.expirationSeconds }, signal).catch(() => {});
+  }
 }

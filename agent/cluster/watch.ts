@@ -19,6 +19,9 @@ const PAGE = 500;
 /** The server ends a watch after this long or twice that, so one that lasts longer has gone silent. */
 const WATCH_SECONDS = 300;
 
+/** What a list was needed for gets the server to itself for this long, before an unhurried watch opens. */
+const HEAD_START_MS = 100;
+
 /** Field ownership is most of an object's size, and of no use to a node. */
 function slim<T extends Item>(item: T): T {
   item.metadata.managedFields = undefined;
@@ -90,6 +93,7 @@ export async function listAndWatch<T extends Item>(
         version = list.version;
         if (signal.aborted) return;
         watcher.onList(list.items);
+        if (watcher.isUnhurried?.()) await pause(HEAD_START_MS, signal);
       }
       const seconds = Math.round(WATCH_SECONDS * (1 + Math.random()));
       await withDeadline((seconds + 30) * 1000, signal, (deadline) => watch(seconds, deadline));

@@ -286,9 +286,11 @@ export class Containers {
 
   /** Stops everything, and makes sure of it. The grace period started at `since`. */
   async stop(pod: Pod | undefined, why: Omit<Kill, "container">, since: number, signal: AbortSignal): Promise<void> {
-    await stopPod(this.state, why, this.#stopContext(pod, signal), since);
-    if (isAlive(await this.look(pod, { proof: true, terminating: true })))
-      throw new Error("the runtime still shows the pod as running");
+    const state = await this.#engine.runtime.whileStopping(this.#uid, async () => {
+      await stopPod(this.state, why, this.#stopContext(pod, signal), since);
+      return this.look(pod, { proof: true, terminating: true });
+    });
+    if (isAlive(state)) throw new Error("the runtime still shows the pod as running");
   }
 
   /** Has the runtime forget a pod that has been stopped. */

@@ -37,6 +37,7 @@ export class PodManager {
   readonly #neighbours: Neighbours;
   /** Sandboxes that were noted before the start. */
   #early: Set<string> | undefined = new Set();
+  #onArrival: ((pod: Pod) => void) | undefined;
   #coverage = "unread";
 
   constructor(parts: PodManagerParts) {
@@ -97,6 +98,11 @@ export class PodManager {
     this.#listeners.push(listener);
   }
 
+  /** Calls `listener` with each pod that has been admitted, and has nothing on the node yet. */
+  onArrival(listener: (pod: Pod) => void): void {
+    this.#onArrival = listener;
+  }
+
   until(condition: () => boolean, signal?: AbortSignal): Promise<boolean> {
     return this.#topics.until(ANY, condition, signal);
   }
@@ -146,7 +152,9 @@ export class PodManager {
     const refusal = needsRoom ? this.#parts.admission?.admit(pod, { present: worker.present || ended }) : final;
     if (pod && refusal && refusal.message !== worker.refusal?.message)
       this.#parts.context.events(pod)("Warning", refusal.reason, refusal.message);
+    const arrives = pod && !worker.pod && !worker.present && needsRoom && !ended && !refusal;
     worker.update(pod, refusal);
+    if (arrives) this.#onArrival?.(pod);
     for (const [set, member] of [
       [this.#refused, !!refusal],
       [this.#leaving, !worker.wanted],

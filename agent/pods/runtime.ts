@@ -15,6 +15,9 @@ const SLOW_RELIST_MS = 30_000;
 /** The runtime learns of an exit a little after the kernel. These are the pauses between looks for it. */
 const CATCH_UP_MS = [10, 15, 25, 50, 100, 200, 400, 800, 1600];
 
+/** While the agent stops a pod, exits are expected and a look follows anyway. Shorter pauses then pass without one. */
+const WHILE_STOPPING_MS = 800;
+
 /** What the runtime can do. */
 export interface RuntimeInfo {
   name: string;
@@ -67,6 +70,7 @@ export class Runtime {
   readonly #stop = stopper();
   /** The pods in the last list of all. */
   #listed: Set<string> | undefined;
+  readonly #stopping = new Set<string>();
   #streaming = false;
   #podCidr = "";
 
@@ -154,6 +158,16 @@ export class Runtime {
     return true;
   }
 
+  /** Runs `stop`, which ends the pod's processes and then looks at it. */
+  async whileStopping<T>(uid: string, stop: () => Promise<T>): Promise<T> {
+    this.#stopping.add(uid);
+    try {
+      return await stop();
+    } finally {
+      this.#stopping.delete(uid);
+    }
+  }
+
   forget(uid: string): void {
     this.#states.delete(uid);
     this.#exits.follow(uid, NOTHING);
@@ -205,7 +219,7 @@ export class Runtime {
     for (const ms of CATCH_UP_MS) {
       await pause(ms, this.#stop.signal);
       if (this.#stop.signal.aborted || !seemsAlive(this.#states.get(uid))) return;
-      await this.observe(uid).catch(() => {});
+      if (ms >= WHILE_STOPPING_MS || !this.#stopping.has(uid)) await this.observe(uid).catch(() => {});
     }
     this.#bell.ring();
   }

@@ -5,6 +5,7 @@ import { isWithin, type Layout } from "../layout.ts";
 import type { Log } from "../log.ts";
 import { type ExecResult, exec } from "./exec.ts";
 import { Pool } from "./pool.ts";
+import { shareOut } from "./share-out.ts";
 import type { Projection } from "./tasks/atomic-directory.ts";
 import type { FileType, Usage, WriteRequest } from "./tasks/files.ts";
 import type { TaskInput, TaskName, TaskResult } from "./tasks/index.ts";
@@ -32,7 +33,10 @@ export interface HostOptions {
 /** Long enough for a server's failover, and short enough for a stuck pod to show its cause soon. */
 const PATIENCE_MS = 30_000;
 /** An ownership walk that takes longer than this is shared out among several helpers. */
-const SHORT_WALK_MS = 50;
+const FIRST_SLICE_MS = 20;
+/** After this long a helper hands back the directories that it has not begun, so that none of the others idles. */
+const SLICE_MS = 200;
+const TELL_EVERY_MS = 500;
 const WALKERS = Math.min(availableParallelism(), 4);
 /** More mounts than this on one tree means that someone makes them as fast as they are removed. */
 const MAX_UNMOUNT_ROUNDS = 32;
@@ -254,19 +258,26 @@ export class Host {
     }
   }
 
-  /** Applies `fsGroup` to a tree. */
+  /** Applies `fsGroup` to a tree. The top is changed last, so that `OnRootMismatch` finishes a walk that was cut short. */
   async setOwnership(path: string, ownership: Ownership | undefined): Promise<void> {
     if (!ownership) return;
-    const onProgress: Progress = (files) => this.log.info({ path, files }, "setting the group of a volume's files");
+    const { group, policy } = ownership;
+    if (policy === "OnRootMismatch" && (await this.#on([path], "hasOwnership", { path, group }))) return;
+    let [done, toldAt] = [0, Date.now()];
+    const tell = (files: number): void => {
+      if (Date.now() - toldAt < TELL_EVERY_MS) return;
+      toldAt = Date.now();
+      this.log.info({ path, files: done + files }, "setting the group of a volume's files");
+    };
     try {
-      const request = { path, ...ownership };
-      if (await this.#on([path], "setOwnership", { ...request, withinMs: SHORT_WALK_MS }, onProgress)) return;
-      const shares = Array.from({ length: WALKERS }, (_, index) =>
-        this.#on([path], "setOwnership", { ...request, share: { index, of: WALKERS } }, onProgress),
-      );
-      // No walker may still be at work when this ends, even if it fails.
-      await allFinished(shares);
-      await this.#on([path], "setOwnership", { ...request, share: "top" });
+      await shareOut(["."], WALKERS, async (directories) => {
+        const forMs = directories[0] === "." ? FIRST_SLICE_MS : SLICE_MS;
+        const { rest, files } = await this.#on([path], "ownSlice", { top: path, group, directories, forMs }, tell);
+        done += files;
+        tell(0);
+        return rest;
+      });
+      await this.#on([path], "ownTop", { path, group });
     } catch (error) {
       if (!(this.singleUser && hasCode(error, "EINVAL", "EPERM"))) throw error;
     }

@@ -3,7 +3,7 @@ import { isProjected, project } from "./atomic-directory.ts";
 import * as files from "./files.ts";
 import { kindOf, Locator } from "./locate.ts";
 import { bind, bindOntoItself, isStale, mountFilesystem, restrictBind, setPropagation, unmountEach } from "./mounts.ts";
-import { setOwnership } from "./ownership.ts";
+import { hasOwnership, ownSlice, ownTop } from "./ownership.ts";
 import { removeTree } from "./remove.ts";
 import { isScratchReady, setUpScratch } from "./scratch.ts";
 import { bindSubPath, makeMountPoint } from "./sub-path.ts";
@@ -23,16 +23,18 @@ export function createTasks() {
     bindOntoItself,
     bindSubPath,
     directoryUsage,
+    hasOwnership,
     isProjected,
     isStale,
     kindOf,
     isScratchReady,
     makeMountPoint,
     mountFilesystem,
+    ownSlice,
+    ownTop,
     project,
     removeTree,
     restrictBind,
-    setOwnership,
     setPropagation,
     setUpScratch,
     unmountEach,

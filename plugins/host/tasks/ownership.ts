@@ -1,4 +1,5 @@
-import { constants, type Dirent, openSync } from "node:fs";
+import { constants, openSync } from "node:fs";
+import { hasCode } from "../../errors.ts";
 import { AT, changeMode, closing, fchownat, groupAndMode, type Name, O_PATH, openAt, RESOLVE } from "../libc.ts";
 import { type Progress, walk } from "./walk.ts";
 
@@ -8,20 +9,23 @@ export interface Ownership {
   policy: "Always" | "OnRootMismatch";
 }
 
-interface OwnershipRequest extends Ownership {
-  path: string;
-  /** Gives up after this long. */
-  withinMs?: number;
-  /** Does only one of several parts of the tree, or only its top directory, which no part includes. */
-  share?: { index: number; of: number } | "top";
+/** A part of the work on a tree. */
+interface Slice {
+  top: string;
+  group: number;
+  /** Relative to the top, which is ".". */
+  directories: string[];
+  /** After this long, no further directory is begun. */
+  forMs: number;
 }
 
 type Found = ReturnType<typeof groupAndMode>;
 
 const SETGID = 0o2000;
 const KEEP_OWNER = -1;
-/** Trees are shared out by the names at this depth, and by those of the files above it. */
-const SHARE_DEPTH = 2;
+/** The path of a deeper directory may be too long to open in one call, so it is not put off. */
+const DEEPEST_PUT_OFF = 2048;
+const STRICTLY = RESOLVE.NO_XDEV | RESOLVE.NO_SYMLINKS | RESOLVE.BENEATH;
 
 const is = (type: number, { mode }: Found): boolean => (mode & constants.S_IFMT) === type;
 
@@ -45,43 +49,64 @@ function correct(fd: number, name: string, group: number): boolean {
   return true;
 }
 
-function hashOf(name: Name): number {
-  const text = name.toString("latin1");
-  let sum = 0;
-  for (let index = 0; index < text.length; index++) sum = (Math.imul(sum, 31) + text.charCodeAt(index)) >>> 0;
-  return sum;
+/** Whether the top of a tree is as it would be after a walk. */
+export function hasOwnership({ path, group }: { path: string; group: number }): boolean {
+  return closing(openSync(path, O_PATH), (top) => isRight(groupAndMode(top, "", AT.EMPTY_PATH), group));
 }
 
-/**
- * Gives a tree to a group, and tells whether it got to the end. The top is changed last, so that `OnRootMismatch`
- * finishes a walk that was cut short.
- */
-export function setOwnership({ path, group, policy, withinMs, share }: OwnershipRequest, progress: Progress): boolean {
-  return closing(openSync(path, O_PATH), (top) => {
-    const found = groupAndMode(top, "", AT.EMPTY_PATH);
-    if (policy === "OnRootMismatch" && isRight(found, group)) return true;
-    const deadline = performance.now() + (withinMs ?? Number.POSITIVE_INFINITY);
-    let late = false;
-    if (is(constants.S_IFDIR, found) && share !== "top") {
-      const skips = (entry: Dirent<Name>, depth: number): boolean => {
-        late ||= withinMs !== undefined && performance.now() > deadline;
-        const decides = depth === SHARE_DEPTH || (depth < SHARE_DEPTH && !entry.isDirectory());
-        return late || (!!share && decides && hashOf(entry.name) % share.of !== share.index);
-      };
-      let lastWasWrong = false;
-      const file = (parent: number, name: Name): void => {
-        // The look by name changes nothing and asks no server. It is left out while files turn out to be wrong anyway.
-        if (!lastWasWrong && isRight(groupAndMode(parent, name, AT.DONT_SYNC), group)) return;
-        // A change goes through a descriptor that crosses no mount.
-        lastWasWrong = closing(openAt(parent, name, RESOLVE.NO_XDEV), (fd) => correct(fd, path, group));
-      };
+export function ownTop({ path, group }: { path: string; group: number }): void {
+  closing(openSync(path, O_PATH), (top) => correct(top, path, group));
+}
+
+/** Gives directories and what is in them to a group, but never the top itself. Returns those that it did not get to. */
+export function ownSlice(
+  { top, group, directories, forMs }: Slice,
+  progress: Progress,
+): { rest: string[]; files: number } {
+  const deadline = performance.now() + forMs;
+  const rest: string[] = [];
+  let [files, lastWasWrong] = [0, false];
+  const file = (parent: number, name: Name): void => {
+    files++;
+    // The look by name changes nothing and asks no server. It is left out while files turn out to be wrong anyway.
+    if (!lastWasWrong && isRight(groupAndMode(parent, name, AT.DONT_SYNC), group)) return;
+    // A change goes through a descriptor that crosses no mount.
+    lastWasWrong = closing(openAt(parent, name, RESOLVE.NO_XDEV), (fd) => correct(fd, top, group));
+  };
+  const own = (directory: string, fd: number): void => {
+    const putsOff = (pathOf: () => string | undefined): boolean => {
+      const path = performance.now() > deadline ? pathOf() : undefined;
+      if (path === undefined || directory.length + path.length > DEEPEST_PUT_OFF) return false;
+      rest.push(`${directory}/${path}`);
+      return true;
+    };
+    if (is(constants.S_IFDIR, groupAndMode(fd, "", AT.EMPTY_PATH)))
       walk(
-        top,
-        { skips, file, directory: (_parent, _name, fd) => correct(fd, path, group), mount: () => {} },
+        fd,
+        { putsOff, file, directory: (_parent, _name, it) => correct(it, top, group), mount: () => {} },
         progress,
       );
+    if (directory !== ".") correct(fd, top, group);
+  };
+  closing(openSync(top, O_PATH), (anchor) => {
+    for (const [index, directory] of directories.entries()) {
+      if (index > 0 && performance.now() > deadline) rest.push(directory);
+      else if (directory === ".") own(directory, anchor);
+      else {
+        const fd = openIfInTree(anchor, directory);
+        if (fd !== undefined) closing(fd, (it) => own(directory, it));
+      }
     }
-    if (!late && typeof share !== "object") correct(top, path, group);
-    return !late;
   });
+  return { rest, files };
+}
+
+/** Since it was listed, a directory may have gone, or a link or a mount may have come to stand in its way. */
+function openIfInTree(top: number, path: string): number | undefined {
+  try {
+    return openAt(top, path, STRICTLY);
+  } catch (error) {
+    if (hasCode(error, "ENOENT", "ENOTDIR", "ELOOP", "EXDEV")) return undefined;
+    throw error;
+  }
 }

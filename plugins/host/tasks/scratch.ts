@@ -5,7 +5,7 @@ import { closing } from "../libc.ts";
 import { makeDirectory } from "./files.ts";
 import { kindOf } from "./locate.ts";
 import { mountFilesystem } from "./mounts.ts";
-import { setOwnership } from "./ownership.ts";
+import { ownSlice, ownTop } from "./ownership.ts";
 import type { Progress } from "./walk.ts";
 
 /** The filesystem under a scratch directory. Without one it is on the root directory's disk. */
@@ -45,6 +45,9 @@ export function setUpScratch(request: ScratchRequest, progress: Progress): void 
   if (kind !== "mount" && medium) mountMedium(directory, medium);
   // A tmpfs is writable by all from the start, and sticky, as it is under the kubelet.
   if (medium ? medium.type !== "tmpfs" : kind !== "none") chmodSync(directory, 0o777);
-  if (group !== undefined) setOwnership({ path: directory, group, policy: "Always" }, progress);
+  if (group !== undefined) {
+    ownSlice({ top: directory, group, directories: ["."], forMs: Number.POSITIVE_INFINITY }, progress);
+    ownTop({ path: directory, group });
+  }
   closing(openSync(readyFile, "w"), (fd) => fchmodSync(fd, 0o644));
 }

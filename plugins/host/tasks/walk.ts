@@ -12,8 +12,8 @@ export interface Visitor {
   directory(parent: number, name: Name, fd: number): void;
   /** A mount point, which is not entered. The path is relative to the top. */
   mount(path: string): void;
-  /** Whether to pass an entry over. `depth` is 1 for what is in the top directory. */
-  skips?(entry: Dirent<Name>, depth: number): boolean;
+  /** Whether to leave a directory for later. `pathOf` gives its path from the top, if that is ASCII. */
+  putsOff?(pathOf: () => string | undefined): boolean;
 }
 
 interface Level {
@@ -25,6 +25,9 @@ interface Level {
 const REPORT_EVERY = 200;
 
 const isAscii = (name: string): boolean => !/[^\0-\x7f]/.test(name);
+
+const asciiPath = (steps: { name: Name }[]): string | undefined =>
+  steps.every(({ name }) => typeof name === "string") ? steps.map(({ name }) => name).join("/") : undefined;
 
 /** ASCII names come as strings, which cost far less than Buffers. */
 function list(fd: number): Dirent<Name>[] {
@@ -52,7 +55,7 @@ export function walk(top: number, visitor: Visitor, progress: Progress): void {
     for (let level = stack.at(-1); level; level = stack.at(-1)) {
       const entry = level.entries.pop();
       if (++files % REPORT_EVERY === 0) progress(files);
-      if (entry && visitor.skips?.(entry, stack.length)) continue;
+      if (entry?.isDirectory() && visitor.putsOff?.(() => asciiPath([...stack.slice(1), entry]))) continue;
       try {
         if (entry?.isDirectory()) {
           const child: Level = { fd: openAt(level.fd, entry.name, RESOLVE.NO_XDEV), name: entry.name, entries: [] };
