@@ -18,13 +18,17 @@ async function collectGarbage(): Promise<void> {
   setImmediate(() => session.disconnect());
 }
 
-/**
- * The agent's work is spread thinly over much code, and optimising that code would cost a fifth of all its CPU time.
- * With this budget, 15 times V8's own, only loops such as a walk through files are optimised.
- */
-export function optimiseOnlyHotCode(): void {
-  // Later versions have other flags, and have not been measured.
+export function tuneCompiler(): void {
+  // Code that has lain unused would be dropped, and the first pod after a rest would wait for it to be compiled again.
+  setFlagsFromString("--no-flush-bytecode");
+  // The work is spread thinly over much code, and optimising that would cost a fifth of all CPU time. With 15 times
+  // the usual budget only loops are optimised, such as a walk through files. Later versions of V8 lack the flag.
   if (process.versions.v8.startsWith("11.")) setFlagsFromString("--interrupt-budget=1000000");
+}
+
+export async function shrink(): Promise<void> {
+  await collectGarbage();
+  returnFreeMemory();
 }
 
 /** Gives memory back to the system whenever the agent comes to rest after it has grown. V8 and malloc would keep their peak. */
@@ -33,8 +37,7 @@ export async function keepFootprintSmall(signal: AbortSignal): Promise<void> {
   for (await pause(LOOK_EVERY_MS, signal); !signal.aborted; await pause(LOOK_EVERY_MS, signal)) {
     const atRest = performance.eventLoopUtilization(last).utilization < AT_REST;
     if (atRest && process.memoryUsage.rss() - settled > WORTH_RETURNING_BYTES) {
-      await collectGarbage();
-      returnFreeMemory();
+      await shrink();
       settled = process.memoryUsage.rss();
     }
     last = performance.eventLoopUtilization();

@@ -3,7 +3,7 @@ import type { Host } from "./host/host.ts";
 import type { Medium, ScratchRequest } from "./host/tasks/scratch.ts";
 import type { MountPlace } from "./layout.ts";
 import type { NodeFacts, Pod } from "./objects.ts";
-import type { MountRef, VolumePlugin } from "./plugin.ts";
+import type { MountRef, MountRequest, VolumePlugin } from "./plugin.ts";
 import { bytesAsQuantity, units } from "./quantity.ts";
 import { podLimit, resourceNames } from "./resources.ts";
 import { typesOf } from "./unsupported.ts";
@@ -55,8 +55,8 @@ export class Scratch {
     return this.#host.isScratchReady(this.#request(ref, medium));
   }
 
-  setUp(ref: MountRef, medium: Medium, group: number | undefined): Promise<void> {
-    return this.#host.setUpScratch({ ...this.#request(ref, medium), group });
+  setUp(request: MountRequest<unknown>, medium: Medium, files?: ScratchRequest["files"]): Promise<void> {
+    return this.#host.setUpScratch({ ...this.#request(request, medium), group: request.ownership?.group, files });
   }
 
   async tearDown(ref: MountRef): Promise<void> {
@@ -83,7 +83,7 @@ export function emptyDir(host: Host, node: NodeFacts): VolumePlugin<Medium> {
       return { ...common, config: hugePagesMedium(medium, pod), summary: "emptyDir in huge pages" };
     },
     async mount(request) {
-      await scratch.setUp(request, request.config, request.ownership?.group);
+      await scratch.setUp(request, request.config);
     },
     unmount: (ref) => scratch.tearDown(ref),
     inspect: async (request) => ((await scratch.isReady(request, request.config)) ? {} : undefined),

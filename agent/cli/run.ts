@@ -42,7 +42,7 @@ export const run: Run = async (invocation) => {
     void service.feedWatchdog(agent, signal);
     const footprint = await import("../footprint.ts");
     // Not before now: V8 sets cached bytecode aside once a flag has changed, Node's own too.
-    footprint.optimiseOnlyHotCode();
+    footprint.tuneCompiler();
     void footprint.keepFootprintSmall(signal);
     await aborted(signal);
     service.tell("STOPPING=1");

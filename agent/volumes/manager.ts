@@ -223,7 +223,7 @@ export class VolumeManager {
     const desired = this.desired.pod(uid);
     const mounts = [...(desired?.mounts ?? []), ...this.actual.mountsOfPod(uid)];
     return (
-      !!desired?.problems.length ||
+      !!desired?.problems.some(({ reason }) => reason !== PENDING) ||
       mounts.some(({ volume }) => this.reconciler.attemptsOf(volume).some(({ failure }) => failure))
     );
   }

@@ -127,7 +127,7 @@ export class Host {
     return this.#on([dirname(path)], "makeDirectory", { path, mode, parents });
   }
 
-  /** Makes a directory that lives as long as its pod, on the root directory's disk or in memory. */
+  /** Makes a directory that lives as long as its pod, on the root directory's disk or in memory, and fills it. */
   setUpScratch(request: ScratchRequest): Promise<void> {
     const group = this.singleUser ? undefined : request.group;
     return this.#on([request.directory], "setUpScratch", { ...request, group });
@@ -283,11 +283,7 @@ export class Host {
     }
   }
 
-  /** Makes a directory show exactly these files. Readers see the old ones or the new, never a mixture. */
-  project(projection: Projection): Promise<void> {
-    return this.#threads.run("project", projection);
-  }
-
+  /** Whether a directory shows exactly these files. */
   isProjected(projection: Projection): Promise<boolean> {
     return this.#on([projection.directory], "isProjected", projection);
   }

@@ -20,7 +20,6 @@ const BRIEF: ReadonlySet<TaskName> = new Set<TaskName>([
   "mountFilesystem",
   "mountsWithin",
   "overwrite",
-  "project",
   "removeIfEmpty",
   "setUpScratch",
   "touch",

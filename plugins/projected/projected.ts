@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import { join, posix } from "node:path";
 import type { V1Volume, V1VolumeProjection } from "@kubernetes/client-node";
 import { memoryMedium, Scratch } from "../empty-dir.ts";
-import { allFinished, hasCode, VolumeError } from "../errors.ts";
+import { hasCode, VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import type { Projection } from "../host/tasks/atomic-directory.ts";
 import type { Medium } from "../host/tasks/scratch.ts";
@@ -113,18 +113,16 @@ export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): 
       };
     },
     async mount(request, signal) {
-      const { config, directory, pod, ownership } = request;
+      const { config, directory, pod } = request;
       if (request.refresh && config.medium && !(await host.isMountPoint(directory))) {
         throw new VolumeError("MountVanished", `${directory} is no longer mounted`);
       }
-      const setUp = scratch.setUp(request, config.medium, ownership?.group);
-      const filling = withTokens(request, (file) => {
+      // The tokens come first: if one is refused, nothing has been made.
+      const { files, refreshAt } = await withTokens(request, (file) => {
         if (!tokens) throw new Error("there is no cluster to issue a token");
         return tokens({ pod, audience: file.audience, expirationSeconds: file.expirationSeconds }, signal);
       });
-      await allFinished<unknown>([setUp, filling]);
-      const { files, refreshAt } = await filling;
-      await host.project(projection(request, files));
+      await scratch.setUp(request, config.medium, files);
       const own = new Set([...files.keys()].map((path) => path.split("/", 1)[0]));
       for (const subPath of config.mountPoints.filter((path) => !own.has(path.split("/", 1)[0]))) {
         await host.makeMountPoint({ volume: directory, subPath, kind: "directory" });

@@ -291,6 +291,20 @@ suite("a node of a real cluster", ["kubernetes", "containerd", "loop"], () => {
     await cluster.gone("pods/slow");
   });
 
+  test("a pod whose token is refused has nothing mounted for it, and can be deleted", async ({ cluster, member }) => {
+    const refuse = ({ url }, response) => url.endsWith("/token") && !!response.writeHead(500).end("no signing key");
+    const proxy = await apiProxy(cluster, refuse);
+    const node = member();
+    await node.start(`--kubeconfig=${cluster.kubeconfig(node.name, { server: proxy.server })}`);
+    await cluster.apply(pod("tokenless", {}, { nodeName: node.name }));
+    expect((await node.problem("ApiServerError")).message).toContain("no signing key");
+    expect(mountsUnder(node.root)).toEqual([]);
+    await cluster.request("DELETE", "pods/tokenless");
+    await node.clean();
+    await cluster.gone("pods/tokenless");
+    proxy.close();
+  });
+
   test("a volume stays in volumesInUse until it is unstaged, across restarts and a damaged record", async ({
     cluster,
     member,

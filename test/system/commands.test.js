@@ -104,6 +104,14 @@ suite("try", ["mounts"], () => {
     expect([list(host), read(host, "inner/kept"), trialRoots()]).toEqual([["inner", "new"], "kept", []]);
   });
 
+  test("it starts from the build's bytecode, and from source where that does not fit this Node", async () => {
+    const fits = `const read = (name) => fs.readFileSync("dist/bundle." + name);
+      new vm.Script(read("js").toString(), { cachedData: read("cache") }).cachedDataRejected === false`;
+    const node = async (...args) => (await run(process.execPath, args, { cwd: TOP })).stdout;
+    expect([await node("-p", fits), await node("--no-opt", "-p", fits)]).toEqual(["true\n", "false\n"]);
+    expect(await node("--no-opt", "dist/main.js", "try", "fixtures/quickstart")).toContain("Nothing is left");
+  });
+
   test("a failing command, a problem and an interrupt all end in a teardown and status 1", async () => {
     expect((await volumelet(["try", QUICKSTART, "--", "false"])).status).toBe(1);
     expect(await volumelet(["try", "-"], { input: manifest(pod("web", { data: uses("absent") })) })).toMatchObject({

@@ -3,6 +3,9 @@ import { existsSync, lstatSync, readlinkSync, rmSync, statSync, symlinkSync } fr
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect } from "vitest";
+import { Host } from "../../plugins/host/host.ts";
+import { Layout } from "../../plugins/layout.ts";
+import { silentLog } from "../../plugins/log.ts";
 import { failure, LoopDriver } from "../csi-driver/driver.js";
 import { test } from "../harness/fixtures.js";
 import { deadMount } from "../harness/fuse.js";
@@ -185,7 +188,11 @@ suite("files in volumes", ["root"], () => {
     node,
   }) => {
     const [disk, outside] = [directoryWith(), directoryWith({ file: "" })];
-    const fill = "for d in . a a/b a/b/c d d/e; do mkdir -p $d; (cd $d; seq 5000 | xargs touch); done";
+    // The top alone takes longer than the first slice of the walk, so directories are put off.
+    const fill = `seq 20000 | xargs touch
+      for d in a a/b a/b/c d d/e "$(printf 'd/\\377')" "$(printf 'd/\\377/f')" $(seq -f many/%g 40); do
+        mkdir -p $d; (cd $d; seq 300 | xargs touch; touch "$(printf '\\376é')")
+      done`;
     sh(`cd "$1"; ${fill}; chmod 4775 a/1; ln -s "$2/file" d/link; ln -s "$2" d/e/link`, disk, outside);
     await node.run(
       boundPair("disk", { local: { path: disk } }),
@@ -193,6 +200,22 @@ suite("files in volumes", ["root"], () => {
     );
     expect(sh('find "$1" ! -gid 2000 -o -type f ! -perm -660 -o -type d ! -perm -2770', disk)).toBe("");
     expect([statSync(`${disk}/a/1`).mode & 0o7777, sh('find "$1" ! -gid 0', outside)]).toEqual([0o4775, ""]);
+  });
+
+  test("an ownership walk leaves a mounted file and a mounted directory alone", async ({ node }) => {
+    const [disk, outside] = [directoryWith({ "a/file": "", "a/dir/hidden": "" }), directoryWith({ file: "" })];
+    sh('cd "$1/a"; seq 100 | xargs touch; mount --bind "$2" dir; mount --bind "$2/file" file', disk, outside);
+    const host = new Host({ layout: new Layout(node.root), log: silentLog });
+    await host.setOwnership(disk, { group: 2000, policy: "Always" }).finally(() => host.close());
+    sh('umount "$1/a/dir" "$1/a/file"', disk);
+    expect([statSync(`${disk}/a/100`).gid, sh('find "$1" ! -gid 0', outside)]).toEqual([2000, ""]);
+  });
+
+  test("an emptyDir goes with its pod, whatever bytes the names in it are made of", async ({ node }) => {
+    const web = await node.run(pod("web", { scratch: { emptyDir: {} } }));
+    sh(`cd "$1"; mkdir -p "$(printf '\\377/é/plain')"; touch "$(printf '\\377/é/plain/\\303')" é`, web.path("scratch"));
+    await node.delete(web);
+    expect(node.leftovers).toEqual([]);
   });
 
   test("89776: an OnRootMismatch walk that is cut short is finished", async ({ node }) => {

@@ -29,6 +29,17 @@ test("the mount table gives back any path, whatever optional fields stand before
   });
 });
 
+test("the part of the mount table near a path has every mount that is at or under it", () => {
+  const path = fc.array(fc.constantFrom("a", "ab", "a b", "é", "a#"), { minLength: 1, maxLength: 3 });
+  holds(fc.array(path), path, (mounted, asked) => {
+    const points = mounted.map((names) => `/${names.join("/")}`);
+    const lines = points.map((at, id) => `${id} 0 98:0 /a ${at.replaceAll(" ", "\\040")} rw - ext4 /a/a rw\n`);
+    const top = `/${asked.join("/")}`;
+    const found = new MountTable(lines.join("")).within(top).map(({ at }) => at);
+    expect(found).toEqual(points.filter((at) => `${at}/`.startsWith(`${top}/`)));
+  });
+});
+
 test("quantities are exact, and round up", () => {
   holds(fc.maxSafeNat(), (bytes) => expect(units(bytesAsQuantity(bytes))).toBe(bytes));
   holds(fc.nat(1e9), (count) =>

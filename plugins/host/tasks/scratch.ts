@@ -2,6 +2,7 @@ import { chmodSync, fchmodSync, mkdirSync, openSync, unlinkSync } from "node:fs"
 import { dirname } from "node:path";
 import { hasCode } from "../../errors.ts";
 import { closing } from "../libc.ts";
+import { type Projection, project } from "./atomic-directory.ts";
 import { makeDirectory } from "./files.ts";
 import { kindOf } from "./locate.ts";
 import { mountFilesystem } from "./mounts.ts";
@@ -17,6 +18,8 @@ export interface ScratchRequest {
   readyFile: string;
   medium: Medium;
   group?: number;
+  /** What it is to show. */
+  files?: Projection["files"];
 }
 
 export function isScratchReady({ directory, readyFile, medium }: ScratchRequest): boolean {
@@ -35,7 +38,7 @@ function mountMedium(at: string, { type, options }: NonNullable<Medium>): void {
 }
 
 /** Makes a directory that all may write to, unless it is ready. */
-export function setUpScratch(request: ScratchRequest, progress: Progress): void {
+function makeReady(request: ScratchRequest, progress: Progress): void {
   const { directory, readyFile, medium, group } = request;
   const kind = kindOf(directory);
   if (kind !== "none" && isScratchReady(request)) return;
@@ -50,4 +53,10 @@ export function setUpScratch(request: ScratchRequest, progress: Progress): void 
     ownTop({ path: directory, group });
   }
   closing(openSync(readyFile, "w"), (fd) => fchmodSync(fd, 0o644));
+}
+
+export function setUpScratch(request: ScratchRequest, progress: Progress): void {
+  const { directory, files, group } = request;
+  makeReady(request, progress);
+  if (files) project({ directory, files, group }, progress);
 }
