@@ -1,12 +1,13 @@
 // What has no peer in the kubelet: the start of `plan`, growth to 1,100 pods, and dead mounts.
+import { basename } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import { LoopDriver } from "../csi-driver/driver.js";
 import { deadMount } from "../harness/fuse.js";
 import { Node } from "../harness/node.js";
 import { csiPair, pod, uses } from "../harness/objects.js";
 import { TOP } from "../harness/tools.js";
-import { mountsUnder, run, volumelet } from "../harness/util.js";
-import { allHaveVolumes, hasVolumes, median, timed, usageOf, when } from "./measure.js";
+import { list, mountsUnder, run, volumelet } from "../harness/util.js";
+import { allHaveVolumes, hasVolumes, median, range, timed, usageOf, when } from "./measure.js";
 import { usualObjects, usualPod } from "./work.js";
 
 async function medianOf(work) {
@@ -26,9 +27,21 @@ const oneMore = (node, label) =>
     return (await when(() => hasVolumes(node.root, podNamed(name)))) - start;
   });
 
+async function clear(node) {
+  node.remove(...list(node.manifests).map((file) => basename(file, ".yaml")));
+  await when(() => node.leftovers.length === 0, 200);
+}
+
+async function warmUp(node) {
+  const pods = range(110).map((index) => podNamed(`warm-${index}`));
+  for (const it of pods) node.write(it.metadata.name, usualObjects(it.metadata.name), it);
+  await allHaveVolumes(node.root, pods, pods.length);
+  await clear(node);
+}
+
 async function fill(count) {
   const node = await new Node({ flags: ["--max-pods=2000"] }).start();
-  const empty = await oneMore(node, "first");
+  await oneMore(node, "first");
   const before = usageOf(node.daemon.child.pid).memory;
   const pods = Array.from({ length: count }, (_, index) => podNamed(`pod-${index}`));
   const start = performance.now();
@@ -36,7 +49,10 @@ async function fill(count) {
   const time = (await allHaveVolumes(node.root, pods, count)) - start;
   await delay(2000);
   const memory = usageOf(node.daemon.child.pid).memory - before;
-  const full = await oneMore(node, "last");
+  const full = await oneMore(node, "full");
+  // The empty node comes last, so that the agent is as warm for it as for the full one.
+  await clear(node);
+  const empty = await oneMore(node, "empty");
   await node.stop();
   return { time, memory, empty, full };
 }
@@ -45,6 +61,7 @@ async function amongDeadMounts() {
   const driver = new LoopDriver({ can: [] });
   await driver.listen();
   const node = await new Node({ flags: [`--csi-endpoint=${driver.socket}`] }).start();
+  await warmUp(node);
   const none = await oneMore(node, "first");
   const daemons = [];
   driver.faults.NodePublishVolume = ({ targetPath }) => void daemons.push(deadMount(targetPath));

@@ -1,4 +1,5 @@
-// npm run bench -- [--only one,update,attach,ownership,subPaths,crowd,alone] [--agents volumelet] [--chart FILE] [--profile DIRECTORY]
+// npm run bench -- [--only one,update,attach,ownership,subPaths,crowd,alone] [--agents volumelet] [--rounds N]
+//   [--chart FILE] [--profile DIRECTORY]
 import { writeFileSync } from "node:fs";
 import { cpus, release, totalmem } from "node:os";
 import { parseArgs } from "node:util";
@@ -8,8 +9,10 @@ import { Containerd } from "../harness/containerd.js";
 import { Node } from "../harness/node.js";
 import { Daemon, MAIN, sh } from "../harness/util.js";
 import { alone } from "./alone.js";
-import { watchPods, when } from "./measure.js";
-import { chart, comparison, growth } from "./report.js";
+import { FLOORS } from "./floors.js";
+import { range, watchPods, when } from "./measure.js";
+import { Profile } from "./profile.js";
+import { chart, comparison, growth, shares } from "./report.js";
 import { WORK } from "./work.js";
 
 const text = (fallback) => ({ type: "string", default: fallback });
@@ -17,6 +20,7 @@ const { values } = parseArgs({
   options: {
     only: text([...Object.keys(WORK), "alone"].join()),
     agents: text("kubelet,volumelet"),
+    rounds: text("1"),
     chart: text(),
     profile: text(),
   },
@@ -24,43 +28,65 @@ const { values } = parseArgs({
 const chosen = values.only.split(",");
 const unknown = chosen.find((name) => !WORK[name] && name !== "alone");
 if (unknown) throw new Error(`there is no work called "${unknown}"`);
+const [agents, rounds] = [values.agents.split(","), Number(values.rounds)];
+if (agents.some((name) => !["kubelet", "volumelet"].includes(name)))
+  throw new Error("--agents takes kubelet, volumelet or both");
+// The control plane has credentials for twelve nodes.
+if (!range(7).includes(rounds) || rounds === 0) throw new Error("--rounds takes a number from 1 to 6");
+
+const samples = {};
+const noteFor =
+  (agent) =>
+  (row, value, who = agent) => {
+    samples[row] = { ...samples[row], [who]: [...(samples[row]?.[who] ?? []), value] };
+    console.error(`${who} ${row} ${value.toFixed(1)}`);
+  };
+
+/** Gives the work to an agent that has just been started, as a new node of the cluster. */
+async function measure(agent, name, { cluster, runtime, pods, driver, profile }) {
+  const [note, node] = [noteFor(agent), Object.assign(new Node({ runtime }), { name })];
+  const span = (row, start, end) => {
+    note(row, end - start);
+    profile?.add(row, agent, node.daemon.child.pid, start, end);
+  };
+  const flags = cluster.flagsFor(name, node);
+  const start = performance.now();
+  node.daemon = agent === "kubelet" ? startKubelet(flags) : new Daemon(process.execPath, [MAIN, ...flags]);
+  span("ready", start, await when(async () => isReady(await cluster.node(name)), 20));
+  await cluster.nodeReady(name);
+  const socket = `${node.directory}/csi.sock`;
+  await driver.listen(socket, { nodeId: name });
+  await driver.register(node.root, { socket });
+  for (const work of chosen) {
+    const stopAttacher = work === "attach" && cluster.attachFor(driver);
+    await WORK[work]?.({ cluster, node, pods, driver, note, span }).catch(async (error) => {
+      const waiting = await cluster.kubectl(["get", "pods", "--field-selector=status.phase!=Running"]);
+      console.error(node.daemon.log.slice(-3000), waiting);
+      throw error;
+    });
+    if (stopAttacher) await stopAttacher();
+  }
+  await node.stop();
+  await runtime.removeAll();
+  await cluster.request("DELETE", `/api/v1/nodes/${name}`);
+}
 
 async function sideBySide() {
   const [cluster, runtime] = await Promise.all([Cluster.start(), Containerd.start()]);
-  const [pods, driver, samples] = [await watchPods(cluster), new LoopDriver(), {}];
-  for (const [index, agent] of values.agents.split(",").entries()) {
-    const note = (row, value, who = agent) => {
-      samples[row] = { ...samples[row], [who]: [...(samples[row]?.[who] ?? []), value] };
-      console.error(`${who} ${row} ${value.toFixed(1)}`);
-    };
-    const node = Object.assign(new Node({ runtime }), { name: `node-${index + 1}` });
-    const flags = cluster.flagsFor(node.name, node);
-    const profile = values.profile ? ["--cpu-prof", `--cpu-prof-dir=${values.profile}`] : [];
-    const start = performance.now();
-    node.daemon =
-      agent === "kubelet" ? startKubelet(flags) : new Daemon(process.execPath, [...profile, MAIN, ...flags]);
-    note("ready", (await when(async () => isReady(await cluster.node(node.name)), 20)) - start);
-    await cluster.nodeReady(node.name);
-    const socket = `${node.directory}/csi.sock`;
-    await driver.listen(socket, { nodeId: node.name });
-    await driver.register(node.root, { socket });
-    for (const name of chosen) {
-      const stopAttacher = name === "attach" && cluster.attachFor(driver);
-      await WORK[name]?.({ cluster, node, pods, driver, note }).catch(async (error) => {
-        console.error(
-          node.daemon.log.slice(-3000),
-          await cluster.kubectl(["get", "pods", "--field-selector=status.phase!=Running"]),
-        );
-        throw error;
-      });
-      if (stopAttacher) await stopAttacher();
+  const profile = values.profile && (await Profile.start(values.profile));
+  const bench = { cluster, runtime, pods: await watchPods(cluster), driver: new LoopDriver(), profile };
+  let nodes = 0;
+  for (const _ of range(rounds)) {
+    for (const agent of agents) await measure(agent, `node-${++nodes}`, bench);
+    for (const work of chosen) {
+      await FLOORS[work]?.(runtime, noteFor("floor"));
+      await runtime.removeAll();
     }
-    await node.stop();
-    await runtime.removeAll();
   }
   for (const daemon of [cluster.controllers, cluster.scheduler, cluster.apiServer, cluster.etcd])
     await daemon.stop("SIGKILL");
   console.log(`${comparison(samples)}\n`);
+  if (profile) console.log(`${shares(await profile.finish())}\n`);
   if (values.chart) writeFileSync(values.chart, chart(samples));
 }
 

@@ -6,6 +6,7 @@ import { createInterface } from "node:readline";
 import { setTimeout as delay } from "node:timers/promises";
 import { list, read, until } from "../harness/util.js";
 
+export const range = (count) => [...Array(count).keys()];
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor((values.length - 1) / 2)];
 
 /** A random pause, so that no sample is locked to a tick. */

@@ -57,6 +57,23 @@ export const growth = (rows) =>
     ]),
   );
 
+const PARTIES = [
+  ...["agent: main thread", "agent: other threads", "agent: V8 compilers", "agent: kernel"],
+  ...["control plane", "runtime", "kernel threads", "benchmark", "idle"],
+];
+
+/** A profile's processor time, by row and party. */
+export const shares = (rows) =>
+  table(
+    ["work", "agent", ...PARTIES],
+    Object.keys(ROWS).flatMap((row) =>
+      Object.entries(rows[row] ?? {}).map(([agent, times]) => [
+        ...[ROWS[row][0], agent],
+        ...PARTIES.map((party) => figure(times[party] ?? 0)),
+      ]),
+    ),
+  );
+
 /** A bar for each row, on a logarithmic scale. A bar to the left is a row that the kubelet wins. */
 export function chart(samples) {
   const rows = measured(samples);

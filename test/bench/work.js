@@ -1,11 +1,12 @@
-// The work that each agent is given. A piece reports its samples with `note(row, value)`.
+// The work that each agent is given. A piece reports its samples with `span(row, start, end)` or `note(row, value)`.
 import { join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import { boundPair, configMap, csiPair, pod, secret, uses } from "../harness/objects.js";
 import { directoryWith, mountsUnder, read, sh } from "../harness/util.js";
-import { allHaveVolumes, hasVolumes, isMounted, spread, timed, usageOf, when } from "./measure.js";
+import { allHaveVolumes, hasVolumes, isMounted, range, spread, timed, usageOf, when } from "./measure.js";
 
-const range = (count) => [...Array(count).keys()];
+/** Long enough to take in what either agent does once a minute. */
+const IDLE_MS = 60_000;
 const now = () => performance.now();
 
 export const usualObjects = (name) => [configMap(name, { key: "one" }), secret(name, { key: "one" })];
@@ -39,22 +40,22 @@ async function prepare({ cluster, node }, label, count) {
 }
 
 async function one(bench) {
-  const { cluster, node, note, pods } = bench;
+  const { cluster, node, note, span, pods } = bench;
   for (const manifest of await prepare(bench, "one", 9)) {
     await spread(1000);
     const start = now();
     const made = await post(cluster, manifest);
     note("volumes", now() - start, "floor");
-    note("volumes", (await when(() => hasVolumes(node.root, made))) - start);
-    note("running", (await pods.running(made)) - start);
+    span("volumes", start, await when(() => hasVolumes(node.root, made)));
+    span("running", start, await pods.running(made));
     await spread(1000);
     const deleted = now();
-    note("gone", (await remove(bench, made)) - deleted);
+    span("gone", deleted, await remove(bench, made));
   }
 }
 
 async function update(bench) {
-  const { cluster, node, note, pods } = bench;
+  const { cluster, node, note, span, pods } = bench;
   const made = await Promise.all((await prepare(bench, "update", 5)).map((it) => post(cluster, it)));
   await pods.running(...made);
   const change = async ({ metadata: { name, uid } }) => {
@@ -64,14 +65,14 @@ async function update(bench) {
     await cluster.request("PATCH", `configmaps/${name}`, { data: { key: "two" } });
     note("update", now() - start, "floor");
     const file = join(node.root, "pods", uid, "volumes/kubernetes.io~configmap/config/key");
-    note("update", (await when(() => read(file) === "two")) - start);
+    span("update", start, await when(() => read(file) === "two"));
   };
   await Promise.all(made.map(change));
   await remove(bench, ...made);
 }
 
 async function attach(bench) {
-  const { cluster, node, note, pods, driver } = bench;
+  const { cluster, node, note, span, pods, driver } = bench;
   const names = range(3).map((index) => `${node.name}-csi-${index}`);
   await cluster.apply(names.flatMap((name) => csiPair(driver, name)));
   for (const name of names) {
@@ -81,32 +82,34 @@ async function attach(bench) {
     const made = await post(cluster, pod(name, { data: uses(name) }, { nodeName: node.name }));
     const target = join(node.root, "pods", made.metadata.uid, "volumes/kubernetes.io~csi", name, "mount");
     const attached = when(async () => (await cluster.node(node.name)).status.volumesAttached?.length, 50);
-    note("published", (await when(() => isMounted(target))) - start);
+    span("published", start, await when(() => isMounted(target)));
     note("published", (await attached) - start, "floor");
     await pods.running(made);
     await spread(5000);
     const deleted = now();
     await remove(bench, made);
     const detached = async () => (await cluster.get("/apis/storage.k8s.io/v1/volumeattachments")).items.length === 0;
-    note("detached", (await when(detached, 20)) - deleted);
+    span("detached", deleted, await when(detached, 20));
   }
 }
 
 async function crowd(bench) {
-  const { cluster, node, note, pods } = bench;
+  const { cluster, node, note, span, pods } = bench;
   const manifests = await prepare(bench, "crowd", 110);
+  // The benchmark's own connections are opened beforehand, or the first agent would be charged for them.
+  await Promise.all(manifests.map(() => cluster.get("/version")));
   const usage = () => usageOf(node.daemon.child.pid);
   const [start, before, made] = [now(), usage(), []];
   const ready = allHaveVolumes(node.root, made, manifests.length);
   await Promise.all(manifests.map(async (it) => made.push(await post(cluster, it))));
   note("crowdVolumes", now() - start, "floor");
-  note("crowdVolumes", (await ready) - start);
-  note("crowdRunning", (await pods.running(...made)) - start);
+  span("crowdVolumes", start, await ready);
+  span("crowdRunning", start, await pods.running(...made));
   note("crowdCpu", usage().cpu - before.cpu);
   await delay(15_000);
   const settled = usage();
-  await delay(20_000);
-  note("idleCpu", (usage().cpu - settled.cpu) / 200);
+  await delay(IDLE_MS);
+  note("idleCpu", ((usage().cpu - settled.cpu) / IDLE_MS) * 100);
   note("idleMemory", usage().memory);
   await remove(bench, ...made);
 }
@@ -114,7 +117,7 @@ async function crowd(bench) {
 let tree;
 
 async function ownership(bench) {
-  const { cluster, node, note, pods } = bench;
+  const { cluster, node, note, span, pods } = bench;
   if (!tree) {
     tree = directoryWith();
     sh('cd "$1"; for d in $(seq 300); do mkdir $d; (cd $d; seq 1000 | xargs touch); done', tree);
@@ -136,7 +139,7 @@ async function ownership(bench) {
       cluster,
       pod(name, { data: uses(name) }, { nodeName: node.name, securityContext: { fsGroup: 2000 } }),
     );
-    note(row, (await pods.running(made)) - start);
+    span(row, start, await pods.running(made));
     await remove(bench, made);
   }
   const stray = () => {
@@ -146,7 +149,7 @@ async function ownership(bench) {
 }
 
 async function subPaths(bench) {
-  const { cluster, node, note, pods } = bench;
+  const { cluster, node, span, pods } = bench;
   const volumeMounts = range(100).map((index) => ({ name: "disk", mountPath: `/p/${index}`, subPath: `${index}` }));
   const manifests = range(10).map((index) =>
     pod(`${node.name}-sub-${index}`, { disk: { emptyDir: {} } }, { nodeName: node.name, main: { volumeMounts } }),
@@ -156,7 +159,7 @@ async function subPaths(bench) {
   await spread(1000);
   const start = now();
   const gone = remove(bench, ...made);
-  note("subPaths", (await when(() => mountsUnder(join(node.root, "pods")).length === 0, 100)) - start);
+  span("subPaths", start, await when(() => mountsUnder(join(node.root, "pods")).length === 0, 100));
   await gone;
 }
 
