@@ -10,11 +10,11 @@ export class Limiter {
     this.#leaseMs = leaseMs;
   }
 
-  /** Rejects without running `job` if `signal` aborts while it waits. */
-  async run<T>(job: () => Promise<T>, signal?: AbortSignal, rank = 0): Promise<T> {
+  /** Rejects without running `job` if `signal` aborts while it waits. After `patienceMs` it runs without a slot. */
+  async run<T>(job: () => Promise<T>, signal?: AbortSignal, rank = 0, patienceMs?: number): Promise<T> {
     signal?.throwIfAborted();
     if (this.#free > 0) this.#free--;
-    else await this.#turn(rank, signal);
+    else if (!(await this.#turn(rank, signal, patienceMs))) return job();
     let held = true;
     const release = (): void => {
       if (!held) return;
@@ -32,21 +32,29 @@ export class Limiter {
     }
   }
 
-  #turn(rank: number, signal: AbortSignal | undefined): Promise<void> {
+  /** Tells whether the wait ended with a slot. */
+  #turn(rank: number, signal: AbortSignal | undefined, patienceMs: number | undefined): Promise<boolean> {
     return new Promise((resolve, reject) => {
-      const leave = (): void => {
-        this.#waiting.splice(this.#waiting.indexOf(waiter), 1);
-        reject(signal?.reason);
+      const end = (): void => {
+        clearTimeout(patience);
+        signal?.removeEventListener("abort", leave);
       };
+      const leave = (): void => {
+        end();
+        this.#waiting.splice(this.#waiting.indexOf(waiter), 1);
+        if (signal?.aborted) reject(signal.reason);
+        else resolve(false);
+      };
+      const patience = patienceMs === undefined ? undefined : setTimeout(leave, patienceMs);
       const waiter = {
         rank,
         go: () => {
-          signal?.removeEventListener("abort", leave);
-          resolve();
+          end();
+          resolve(true);
         },
       };
       this.#waiting.splice(this.#waiting.findLastIndex((it) => it.rank <= rank) + 1, 0, waiter);
-      signal?.addEventListener("abort", leave, { once: true });
+      signal?.addEventListener("abort", leave);
     });
   }
 }

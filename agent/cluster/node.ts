@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { V1Node } from "@kubernetes/client-node";
 import type { Named } from "../../plugins/objects.ts";
 import { pause } from "../clock.ts";
@@ -111,6 +112,7 @@ export class NodeKeeper {
     for (const [resource, amount] of Object.entries(node.status?.capacity ?? {})) {
       if (resource.includes("/") && !(resource in machine.capacity)) machine.allocatable[resource] = amount;
     }
+    if (!isDeepStrictEqual(old?.metadata.labels, node.metadata.labels)) volumes.labelsChanged();
     volumes.setAttachedByController(attachedVolumes(node));
     const podCidr = node.spec?.podCIDRs?.join();
     if (podCidr && podCidr !== old?.spec?.podCIDRs?.join()) runtime?.setPodCidr(podCidr);

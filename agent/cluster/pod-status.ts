@@ -18,6 +18,7 @@ interface Tracked {
   job: Job;
   /** What was last sent, and for which object. */
   picture?: string;
+  ready?: boolean;
   /** A report on the way is waiting for its time. */
   due?: boolean;
   deleted?: boolean;
@@ -75,15 +76,15 @@ export class PodStatuses {
   async #reportLater(worker: PodWorker, tracked: Tracked, starting: boolean): Promise<void> {
     const { signal, unhurried } = this.#api;
     tracked.due = true;
-    await pause(
-      starting && tracked.picture && worker.step.op === "startPod" ? PROGRESS_DELAY_MS : STARTING_DELAY_MS,
-      signal,
-    );
+    const makingProgress = starting && tracked.picture && !tracked.ready && worker.step.op === "startPod";
+    await pause(makingProgress ? PROGRESS_DELAY_MS : STARTING_DELAY_MS, signal);
     const report = (): Promise<void> => {
       tracked.due = false;
       return tracked.job.run();
     };
-    await unhurried.run(report, signal, AFTER_WATCHES).catch(() => {});
+    // A pod that is no longer ready must leave its Services soon.
+    if (starting && tracked.ready) await report();
+    else await unhurried.run(report, signal, AFTER_WATCHES).catch(() => {});
   }
 
   async #report(worker: PodWorker, tracked: Tracked): Promise<void> {
@@ -102,7 +103,7 @@ export class PodStatuses {
     try {
       if (status && !final && (picture !== tracked.picture || overwritten)) {
         await this.#api.patch(`${path}/status`, { metadata: { uid }, status: asPatch(status) }, "strategic-merge");
-        tracked.picture = picture;
+        [tracked.picture, tracked.ready] = [picture, readinessOf(status) === "True"];
       }
       if (pod.metadata.deletionTimestamp && step.op === "forget") {
         await this.#api.delete(path, uid);

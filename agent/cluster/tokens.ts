@@ -1,7 +1,6 @@
-import { refusal } from "../../plugins/errors.ts";
+import { messageOf, refusal } from "../../plugins/errors.ts";
 import type { Pod, Token, Tokens } from "../../plugins/objects.ts";
 import { renewalTime } from "../../plugins/projected/token-file.ts";
-import { Turns } from "../../plugins/turns.ts";
 import { pause, pauseAfter } from "../clock.ts";
 import { usedVolumes } from "../volumes/resolve.ts";
 import { API_BACKOFF, type Api, hasStatus } from "./api.ts";
@@ -13,7 +12,7 @@ const DEFAULT_SECONDS = 3600;
 /** Service account tokens that are bound to their pod. One is kept until it is due, for drivers that republish often. */
 export function clusterTokens(api: Api): Tokens {
   const kept = new Map<string, Token>();
-  const turns = new Turns();
+  const coming = new Map<string, Promise<Token>>();
   const obtain = async (key: string, ...[wanted, signal]: Parameters<Tokens>): Promise<Token> => {
     const {
       pod: { metadata, spec },
@@ -62,7 +61,13 @@ export function clusterTokens(api: Api): Tokens {
   return (wanted, signal) => {
     const key = [wanted.pod.metadata.uid, wanted.audience, wanted.expirationSeconds ?? DEFAULT_SECONDS].join(" ");
     // Whoever asks for a token that is on its way gets that one.
-    return turns.take(key, () => obtain(key, wanted, signal));
+    const token = coming.get(key) ?? obtain(key, wanted, signal).finally(() => coming.delete(key));
+    coming.set(key, token);
+    return new Promise((resolve, reject) => {
+      const leave = (): void => reject(refusal("ApiServerUnreachable", `no token came: ${messageOf(signal.reason)}`));
+      signal.addEventListener("abort", leave);
+      token.then(resolve, reject).finally(() => signal.removeEventListener("abort", leave));
+    });
   };
 }
 

@@ -128,7 +128,10 @@ export class Transport {
         { endStream: body === undefined },
       );
       // The option `signal` would do this too, at several times the cost.
-      const abort = (): void => void stream.destroy(signal.reason);
+      const abort = (): void => {
+        stream.close(http2.constants.NGHTTP2_CANCEL);
+        stream.destroy(signal.reason);
+      };
       if (signal.aborted) abort();
       signal.addEventListener("abort", abort);
       stream

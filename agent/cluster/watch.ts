@@ -11,7 +11,7 @@ export interface Watcher<T> {
   onChange(item: T, deleted: boolean): void;
   /** What has been given stays true as far as anyone knows. `failures` counts those in a row. */
   onError?(error: unknown, failures: number): void;
-  /** Whether the watch may wait its turn to open. */
+  /** Whether the watch that follows a list may wait its turn to open. One that is resumed never waits. */
   isUnhurried?(): boolean;
 }
 
@@ -21,6 +21,7 @@ const WATCH_SECONDS = 300;
 
 /** What a list was needed for gets the server to itself for this long, before an unhurried watch opens. */
 const HEAD_START_MS = 100;
+const LONGEST_WAIT_MS = 3000;
 
 /** Field ownership is most of an object's size, and of no use to a node. */
 function slim<T extends Item>(item: T): T {
@@ -61,7 +62,7 @@ export async function listAndWatch<T extends Item>(
   let version: string | undefined;
   let failures = 0;
 
-  const watch = async (seconds: number, deadline: AbortSignal): Promise<void> => {
+  const watch = async (seconds: number, deadline: AbortSignal, unhurried: boolean): Promise<void> => {
     const search = new URLSearchParams({
       ...query,
       watch: "true",
@@ -72,7 +73,7 @@ export async function listAndWatch<T extends Item>(
     let rest = "";
     const open = (): Promise<Readable> => api.open("GET", `${path}?${search}`, deadline);
     // A watch goes on from its version, so one that opens late misses nothing.
-    await consume(await (watcher.isUnhurried?.() ? api.unhurried.run(open, deadline) : open()), (chunk) => {
+    await consume(await (unhurried ? api.unhurried.run(open, deadline, 0, LONGEST_WAIT_MS) : open()), (chunk) => {
       const lines = (rest + chunk).split("\n");
       rest = lines.pop() ?? "";
       for (const line of lines.filter(Boolean)) {
@@ -87,16 +88,18 @@ export async function listAndWatch<T extends Item>(
 
   while (!signal.aborted) {
     const began = Date.now();
+    let unhurried = false;
     try {
       if (version === undefined) {
         const list = await listAll<T>(api, path, query, signal);
         version = list.version;
         if (signal.aborted) return;
         watcher.onList(list.items);
-        if (watcher.isUnhurried?.()) await pause(HEAD_START_MS, signal);
+        unhurried = watcher.isUnhurried?.() ?? false;
+        if (unhurried) await pause(HEAD_START_MS, signal);
       }
       const seconds = Math.round(WATCH_SECONDS * (1 + Math.random()));
-      await withDeadline((seconds + 30) * 1000, signal, (deadline) => watch(seconds, deadline));
+      await withDeadline((seconds + 30) * 1000, signal, (deadline) => watch(seconds, deadline, unhurried));
     } catch (error) {
       if (signal.aborted) return;
       // The version is too old, or too new for a server that was restored from a backup.

@@ -98,7 +98,8 @@ export class VolumeManager {
     if (known?.pod === pod) return;
     const dependencies = known?.dependencies ?? new Dependencies(this.#parts.objects, () => this.#populate(uid));
     this.#pods.set(uid, { pod, dependencies });
-    if (!known || inputsOf(known.pod) !== inputsOf(pod)) this.#populate(uid);
+    const settled = known && this.desired.pod(uid)?.problems.length === 0;
+    if (!settled || inputsOf(known.pod) !== inputsOf(pod)) this.#populate(uid);
   }
 
   /** The pod keeps its volumes as they are, and no longer follows its objects, which may be leaving with it. */
@@ -137,6 +138,11 @@ export class VolumeManager {
 
   get synced(): boolean {
     return this.#synced;
+  }
+
+  /** The node's labels have changed, so a volume that was not for this node may be now. */
+  labelsChanged(): void {
+    for (const uid of this.#pods.keys()) if (this.desired.pod(uid)?.problems.length) this.#populate(uid);
   }
 
   /** A driver has come, gone or changed: what it says of its volumes is asked again, and their back-off ends. */

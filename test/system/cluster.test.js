@@ -22,7 +22,7 @@ import {
 } from "../harness/objects.js";
 import { suite } from "../harness/suite.js";
 import { TOP } from "../harness/tools.js";
-import { mountsUnder, put, read, until } from "../harness/util.js";
+import { directoryWith, mountsUnder, put, read, until } from "../harness/util.js";
 
 const ATTACHMENTS = "/apis/storage.k8s.io/v1/volumeattachments";
 const inUse = async (cluster, node) => (await cluster.node(node.name)).status.volumesInUse ?? [];
@@ -303,6 +303,21 @@ suite("a node of a real cluster", ["kubernetes", "containerd", "loop"], () => {
     await node.clean();
     await cluster.gone("pods/tokenless");
     proxy.close();
+  });
+
+  test("a local volume is mounted as soon as the node gets the label that it asks for", async ({ cluster, member }) => {
+    const node = await member().start();
+    const required = { nodeSelectorTerms: [{ matchExpressions: [{ key: "disk", operator: "Exists" }] }] };
+    await cluster.apply(
+      boundPair("labelled", { local: { path: directoryWith() }, nodeAffinity: { required } }),
+      pod("labelled", { data: uses("labelled") }, { nodeName: node.name }),
+    );
+    await node.problem("NodeAffinityMismatch");
+    await cluster.pod("labelled", ({ status }) => status.phase === "Pending");
+    await cluster.request("PATCH", `/api/v1/nodes/${node.name}`, { metadata: { labels: { disk: "yes" } } });
+    expect((await node.pod("labelled")).problems).toEqual([]);
+    await cluster.request("DELETE", "pods/labelled");
+    await cluster.gone("pods/labelled");
   });
 
   test("a volume stays in volumesInUse until it is unstaged, across restarts and a damaged record", async ({
