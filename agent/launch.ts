@@ -1,10 +1,11 @@
 #!/usr/bin/env node
 // Starts the bundle from the bytecode that the build left beside it. Compiling it would take longer than most commands.
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Script } from "node:vm";
 
 const filename = join(__dirname, "bundle.js");
-// V8 sets aside a cache that another version of Node made, and compiles the source.
-const cachedData = readFileSync(join(__dirname, "bundle.cache"));
+// V8's own check does not tell one release of Node from the next. Any other than the build's compiles the source.
+const cache = join(__dirname, `bundle-${process.version}-${process.arch}.cache`);
+const cachedData = existsSync(cache) ? readFileSync(cache) : undefined;
 new Script(readFileSync(filename, "latin1"), { filename, cachedData }).runInThisContext()(require, filename);

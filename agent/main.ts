@@ -2,6 +2,8 @@ import { runCommandLine } from "./cli/program.ts";
 
 // A reader that has seen enough, such as `head`, is no error.
 process.stdout.on("error", () => {});
+// A command that is left with nothing to wait for has not succeeded.
+process.exitCode = 1;
 void runCommandLine(process.argv.slice(2)).then(async (status) => {
   await Promise.all(
     [process.stdout, process.stderr].map((stream) => new Promise((resolve) => stream.write("", resolve))),

@@ -3,6 +3,7 @@ import { execFileSync } from "node:child_process";
 import { chmodSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { build } from "esbuild";
+import { notices } from "./notices.js";
 
 /** Packages that many commands do without. Each has a file of its own, which only those that need it read. */
 const HEAVY = [
@@ -49,6 +50,7 @@ const COMMON = {
   external: ["koffi"],
   mainFields: ["module", "main"],
   legalComments: "external",
+  metafile: true,
   minifyWhitespace: true,
   logLevel: "warning",
   define: { "import.meta.url": "moduleUrl" },
@@ -70,7 +72,7 @@ function bundlePackage(name) {
 /** A function, which agent/launch.ts compiles and calls. */
 async function bundleAgent(version) {
   const outfile = "dist/bundle.js";
-  await build({
+  const built = await build({
     ...COMMON,
     entryPoints: ["agent/main.ts"],
     outfile,
@@ -82,11 +84,12 @@ async function bundleAgent(version) {
   // It is read as ASCII, which is quicker. esbuild leaves other characters in regular expressions.
   const escaped = (it) => `\\u${it.charCodeAt(0).toString(16).padStart(4, "0")}`;
   writeFileSync(outfile, readFileSync(outfile, "utf8").replace(/[^\0-\x7f]/g, escaped));
+  return built;
 }
 
 export async function bundle(version) {
   writeFileSync("dist/package.json", JSON.stringify({ type: "commonjs", imports: { "#helper": "./helper.js" } }));
-  await Promise.all([
+  const built = await Promise.all([
     ...HEAVY.map(bundlePackage),
     bundleAgent(version),
     build({
@@ -96,6 +99,7 @@ export async function bundle(version) {
       banner: { js: '"use strict";' },
     }),
   ]);
+  writeFileSync("dist/NOTICES.txt", notices(built.flatMap(({ metafile }) => Object.keys(metafile.inputs))));
   execFileSync(process.execPath, ["scripts/code-cache.js"], { stdio: ["ignore", "ignore", "inherit"] });
   // This comes last: its time tells that the build is whole.
   await build({ ...COMMON, entryPoints: ["agent/launch.ts"], outfile: "dist/main.js" });

@@ -1,4 +1,4 @@
-// Makes dist/bundle.cache: runs a plan that looks at nothing of this machine, and keeps the bytecode that it needed.
+// Makes the cache for agent/launch.ts: runs a plan that looks at nothing of this machine, and keeps the bytecode that it needed.
 import { readFileSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { resolve } from "node:path";
@@ -7,10 +7,8 @@ import { Script } from "node:vm";
 const [filename, nowhere] = [resolve("dist/bundle.js"), resolve("dist/nowhere")];
 const script = new Script(readFileSync(filename, "latin1"), { filename });
 const flags = [`--root-dir=${nowhere}`, `--container-runtime-endpoint=unix://${nowhere}`];
-process.argv.splice(2, 0, "plan", "fixtures/quickstart", "fixtures/claims", ...flags);
+process.argv.splice(2, 0, "plan", "fixtures/quickstart", ...flags);
 process.on("exit", () => {
-  writeFileSync("dist/bundle.cache", script.createCachedData());
-  // A plan that finds problems has served as well.
-  process.exitCode = 0;
+  writeFileSync(`dist/bundle-${process.version}-${process.arch}.cache`, script.createCachedData());
 });
 script.runInThisContext()(createRequire(filename), filename);

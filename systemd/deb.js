@@ -30,6 +30,7 @@ write("usr/share/bash-completion/completions/volumelet", printed("completion"));
 write("usr/share/man/man1/volumelet.1.gz", gzipSync(printed("manual")));
 for (const part of ["README.md", "docs", "fixtures"]) copy(part, `usr/share/doc/volumelet/${part}`);
 copy("LICENSE", "usr/share/doc/volumelet/copyright");
+copy("dist/NOTICES.txt", "usr/share/doc/volumelet/copyright.packages");
 const nodeLicence = join(dirname(process.execPath), "../LICENSE");
 if (existsSync(nodeLicence)) copy(nodeLicence, "usr/share/doc/volumelet/copyright.node");
 

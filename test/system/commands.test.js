@@ -105,8 +105,8 @@ suite("try", ["mounts"], () => {
   });
 
   test("it starts from the build's bytecode, and from source where that does not fit this Node", async () => {
-    const fits = `const read = (name) => fs.readFileSync("dist/bundle." + name);
-      new vm.Script(read("js").toString(), { cachedData: read("cache") }).cachedDataRejected === false`;
+    const fits = `const cachedData = fs.readFileSync("dist/bundle-${process.version}-${process.arch}.cache");
+      new vm.Script(fs.readFileSync("dist/bundle.js", "utf8"), { cachedData }).cachedDataRejected === false`;
     const node = async (...args) => (await run(process.execPath, args, { cwd: TOP })).stdout;
     expect([await node("-p", fits), await node("--no-opt", "-p", fits)]).toEqual(["true\n", "false\n"]);
     expect(await node("--no-opt", "dist/main.js", "try", "fixtures/quickstart")).toContain("Nothing is left");
