@@ -23,7 +23,7 @@ export function tuneCompiler(): void {
   setFlagsFromString("--no-flush-bytecode");
   // The work is spread thinly over much code, and optimising that would cost a fifth of all CPU time. With 15 times
   // the usual budget only loops are optimised, such as a walk through files. Later versions of V8 lack the flag.
-  if (process.versions.v8.startsWith("11.")) setFlagsFromString("--interrupt-budget=1000000");
+  if (process.versions.v8.startsWith("11.3.")) setFlagsFromString("--interrupt-budget=1000000");
 }
 
 export async function shrink(): Promise<void> {

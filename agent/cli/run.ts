@@ -43,7 +43,9 @@ export const run: Run = async (invocation) => {
     const footprint = await import("../footprint.ts");
     // Not before now: V8 sets cached bytecode aside once a flag has changed, Node's own too.
     footprint.tuneCompiler();
-    void footprint.keepFootprintSmall(signal);
+    footprint
+      .keepFootprintSmall(signal)
+      .catch((error) => log.warn({ error: String(error) }, "memory is no longer given back"));
     await aborted(signal);
     service.tell("STOPPING=1");
     log.info({ signal: signal.reason }, "stopping; pods and mounts stay as they are");

@@ -8,7 +8,7 @@ import type { Pod } from "../../plugins/objects.ts";
 import { type Backoff, pauseAfter } from "../clock.ts";
 import { namesIn } from "../records.ts";
 import { PENDING } from "../sources/objects.ts";
-import { isDue, type Kill, latestRun, type PodActions, podActions, type Start } from "./actions.ts";
+import { isDue, latestRun, type PodActions, podActions, type Start } from "./actions.ts";
 import type { Engine, PodContext } from "./context.ts";
 import { logLinkOf } from "./directory.ts";
 import { runHook } from "./handlers.ts";
@@ -17,7 +17,7 @@ import type { ContainerMount } from "./mounts.ts";
 import { Probes } from "./probes.ts";
 import { addressesOf, type Started, Starter } from "./starter.ts";
 import { podStatus, type StatusInputs, type Waiting } from "./status.ts";
-import { type StopContext, stopContainers, stopPod } from "./stop.ts";
+import { type StopContext, type StopOrder, stopContainers, stopPod } from "./stop.ts";
 
 /** The kubelet's, for pulls. Other failures are mostly mended by a change that ends the wait anyway. */
 const PULL_BACKOFF: Backoff = { firstMs: 10_000, longestMs: 300_000 };
@@ -284,10 +284,10 @@ export class Containers {
     }
   }
 
-  /** Stops everything, and makes sure of it. The grace period started at `since`. */
-  async stop(pod: Pod | undefined, why: Omit<Kill, "container">, since: number, signal: AbortSignal): Promise<void> {
+  /** Stops everything, and makes sure of it. */
+  async stop(pod: Pod | undefined, order: StopOrder, signal: AbortSignal): Promise<void> {
     const state = await this.#engine.runtime.whileStopping(this.#uid, async () => {
-      await stopPod(this.state, why, this.#stopContext(pod, signal), since);
+      await stopPod(this.state, order, this.#stopContext(pod, signal));
       return this.look(pod, { proof: true, terminating: true });
     });
     if (isAlive(state)) throw new Error("the runtime still shows the pod as running");

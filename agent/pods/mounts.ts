@@ -16,6 +16,9 @@ export interface ContainerMount {
   relabel: boolean;
 }
 
+export const usesSubPath = ({ volumeMounts = [] }: V1Container): boolean =>
+  volumeMounts.some((mount) => mount.subPath || mount.subPathExpr);
+
 export function subPathOf(
   { name, subPath = "", subPathExpr }: V1VolumeMount,
   environment: Map<string, string>,

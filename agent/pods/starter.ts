@@ -16,7 +16,7 @@ import { cgroupDriverOf, type Engine, type PodContext } from "./context.ts";
 import { logDirectoryOf, logLinkOf } from "./directory.ts";
 import { environmentOf } from "./environment.ts";
 import { type Image, pullConfigs } from "./images.ts";
-import { blockDevices, type ContainerMount, prepareMounts, subPathOf } from "./mounts.ts";
+import { blockDevices, type ContainerMount, prepareMounts, subPathOf, usesSubPath } from "./mounts.ts";
 import { unmetNeed } from "./needs.ts";
 import { dnsOf, hostnameOf } from "./network.ts";
 import { containerResources, podResources } from "./resources.ts";
@@ -225,8 +225,11 @@ export class Starter {
         .catch(() => {});
       return { sandboxId: sandbox.id, containerId, mounts: prepared };
     };
-    const usesSubPath = container.volumeMounts?.some((mount) => mount.subPath || mount.subPathExpr);
-    return starts.run(() => (usesSubPath ? volumes.holdingStill(uid, create) : create()), this.#signal, this.#rank);
+    return starts.run(
+      () => (usesSubPath(container) ? volumes.holdingStill(uid, create) : create()),
+      this.#signal,
+      this.#rank,
+    );
   }
 }
 

@@ -67,18 +67,22 @@ export async function stopContainers(kills: Kill[], context: StopContext, since 
   await allFinished(stops);
 }
 
-/** Stops all that a pod has in the runtime. The grace period started at `since`. */
-export async function stopPod(
-  state: PodState,
-  why: Omit<Kill, "container">,
-  context: StopContext,
-  since: number,
-): Promise<void> {
+export interface StopOrder extends Omit<Kill, "container"> {
+  /** When the grace period started. */
+  since: number;
+  /** Called before the sandbox is stopped. */
+  onContainersEnded(): void;
+}
+
+/** Stops all that a pod has in the runtime. */
+export async function stopPod(state: PodState, order: StopOrder, context: StopContext): Promise<void> {
+  const { since, onContainersEnded, ...why } = order;
   await stopContainers(
     state.containers.filter(mayRun).map((container) => ({ container, ...why })),
     context,
     since,
   );
+  onContainersEnded();
   for (const { id } of state.sandboxes)
     await context.client.call("StopPodSandbox", { podSandboxId: id }).catch(unlessGone);
 }

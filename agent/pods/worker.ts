@@ -10,7 +10,7 @@ import { cgroupDriverOf, type PodContext } from "./context.ts";
 import { makePodDirectory, type PodIdentity, removePodDirectory, removePodLogs } from "./directory.ts";
 import { environmentOf } from "./environment.ts";
 import { nextPodStep, type PodFacts, type PodStep } from "./lifecycle.ts";
-import { type ContainerMount, prepareMounts } from "./mounts.ts";
+import { type ContainerMount, prepareMounts, usesSubPath } from "./mounts.ts";
 import type { Refusal } from "./needs.ts";
 import { type Ending, type FoundPod, type PodRecord, savePodRecord } from "./records.ts";
 import { touchObjects } from "./starter.ts";
@@ -386,6 +386,7 @@ export class PodWorker {
 
   async #stop(signal: AbortSignal): Promise<void> {
     if (!this.containers) return;
+    const { host } = this.#context;
     const { metadata, spec } = this.pod ?? {};
     const leaving = !this.#facts().wanted;
     if (leaving) this.#killedAt ??= Date.now();
@@ -393,9 +394,19 @@ export class PodWorker {
     const graceSeconds = evicted ? 0 : (metadata?.deletionGracePeriodSeconds ?? spec?.terminationGracePeriodSeconds);
     const reason = leaving ? "the pod is being removed" : "the pod has ended";
     this.#stopping = true;
+    // One that is only "created" may be in the middle of its start, and then only its removal proves its end.
+    const mayBeStarting = (): boolean => !!this.containers?.state.containers.some(({ state }) => state === "created");
+    let unbinding: Promise<void> | undefined;
+    const onContainersEnded = (): void => {
+      // A subPath bind holds no data, and serves only to start a container. Each slows the runtime's stop of the sandbox.
+      if (!this.wanted && this.pod && allContainers(this.pod).some(usesSubPath) && !mayBeStarting())
+        unbinding = host.unmountAll(host.layout.pod(this.uid, "volume-subpaths")).catch(() => {});
+    };
     try {
-      await this.containers.stop(this.pod, { reason, graceSeconds }, this.#killedAt ?? Date.now(), signal);
+      const since = this.#killedAt ?? Date.now();
+      await this.containers.stop(this.pod, { reason, graceSeconds, since, onContainersEnded }, signal);
     } finally {
+      await unbinding;
       this.#stopping = false;
     }
     if (leaving && this.pod?.metadata.deletionTimestamp && this.#record) {
@@ -408,7 +419,8 @@ export class PodWorker {
     this.#needsProof = true;
     this.#neighbours.onOperation(this, "stopPod");
     // The runtime has just said that nothing runs. The volumes need not wait for it to tidy up.
-    if (!this.wanted && nextPodStep({ ...this.#facts(), inRuntime: false }).op === "releaseVolumes") this.#release();
+    const next = nextPodStep({ ...this.#facts(), inRuntime: mayBeStarting() });
+    if (!this.wanted && next.op === "releaseVolumes") this.#release();
     if (leaving) await this.containers.removeAll();
   }
 }

@@ -128,9 +128,12 @@ export class Host {
   }
 
   /** Makes a directory that lives as long as its pod, on the root directory's disk or in memory, and fills it. */
-  setUpScratch(request: ScratchRequest): Promise<void> {
-    const group = this.singleUser ? undefined : request.group;
-    return this.#on([request.directory], "setUpScratch", { ...request, group });
+  async setUpScratch(given: ScratchRequest): Promise<void> {
+    const { directory, group } = given;
+    const request = { ...given, group: this.singleUser ? undefined : group };
+    if ((await this.#on([directory], "setUpScratch", request)) || group === undefined) return;
+    await this.setOwnership(directory, { group, policy: "Always" });
+    await this.#on([directory], "setUpScratch", { ...request, walked: true });
   }
 
   isScratchReady(request: ScratchRequest): Promise<boolean> {
@@ -206,9 +209,13 @@ export class Host {
         if (parents.has(mount.id) && !ids.has(mount.parent)) await this.setPropagation(mount.at, "SLAVE");
       }
       const leaves = mounts.filter((mount) => !parents.has(mount.id));
-      const local = leaves.flatMap(({ at, mayHang }) => (mayHang ? [] : at));
+      // Neighbours go in one task. If their directory is on a dead mount, it holds up none of the others.
+      const local = new Map<string, string[]>();
+      for (const { at } of leaves.filter(({ mayHang }) => !mayHang)) {
+        if (!local.get(dirname(at))?.push(at)) local.set(dirname(at), [at]);
+      }
       await allFinished([
-        this.#on([...new Set(local.map(dirname))], "unmountEach", local),
+        ...[...local].map(([directory, points]) => this.#on([directory], "unmountEach", points)),
         ...leaves.flatMap(({ at, mayHang }) => (mayHang ? this.#processes.run("unmountEach", [at]) : [])),
       ]);
     }
@@ -283,7 +290,11 @@ export class Host {
     }
   }
 
-  /** Whether a directory shows exactly these files. */
+  /** Makes a directory show exactly these files. Readers see the old ones or the new, never a mixture. */
+  project(projection: Projection): Promise<void> {
+    return this.#threads.run("project", projection);
+  }
+
   isProjected(projection: Projection): Promise<boolean> {
     return this.#on([projection.directory], "isProjected", projection);
   }

@@ -1,7 +1,7 @@
 import { fork } from "node:child_process";
 import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
-import { VolumeError } from "../errors.ts";
+import { messageOf, VolumeError } from "../errors.ts";
 import { dieWithParent } from "./exec.ts";
 import type { TaskInput, TaskName, TaskReply, TaskRequest, TaskResult } from "./tasks/index.ts";
 import type { Progress } from "./tasks/walk.ts";
@@ -20,6 +20,7 @@ const BRIEF: ReadonlySet<TaskName> = new Set<TaskName>([
   "mountFilesystem",
   "mountsWithin",
   "overwrite",
+  "project",
   "removeIfEmpty",
   "setUpScratch",
   "touch",
@@ -172,8 +173,12 @@ export class Pool {
       while (brief < BATCH && this.#isBrief(this.#queue[brief])) brief++;
       helper.jobs = this.#queue.splice(0, brief || 1);
       helper.stuckAt = performance.now() + (brief > 0 ? BRIEF_CROWDED_MS : CROWDED_MS);
-      helper.channel.send(helper.jobs.map(({ name, input, guard }) => ({ name, input, guard })));
       this.#watch(helper);
+      try {
+        helper.channel.send(helper.jobs.map(({ name, input, guard }) => ({ name, input, guard })));
+      } catch (error) {
+        this.#retire(helper, new Error(`a helper could not be given its task: ${messageOf(error)}`));
+      }
     }
     if (this.#queue.length === 0 || this.#growth) return;
     if (this.#helpers.size === 0) this.#add();
@@ -189,6 +194,14 @@ export class Pool {
   }
 
   #add(): void {
+    try {
+      this.#helpers.add(this.#start());
+    } catch (error) {
+      this.#queue.shift()?.reject(new Error(`a helper could not be started: ${messageOf(error)}`));
+    }
+  }
+
+  #start(): Helper {
     const helper: Helper = {
       ready: false,
       jobs: [],
@@ -203,7 +216,7 @@ export class Pool {
         },
       ),
     };
-    this.#helpers.add(helper);
+    return helper;
   }
 
   #receive(helper: Helper, reply: TaskReply): void {

@@ -1,4 +1,4 @@
-// npm run bench -- [--only one,update,attach,ownership,subPaths,crowd,alone] [--agents volumelet] [--rounds N]
+// npm run bench -- [--only one,update,attach,ownership,subPaths,crowd,idle,alone] [--agents volumelet] [--rounds N]
 //   [--chart FILE] [--profile DIRECTORY]
 import { writeFileSync } from "node:fs";
 import { cpus, release, totalmem } from "node:os";
@@ -18,7 +18,7 @@ import { WORK } from "./work.js";
 const text = (fallback) => ({ type: "string", default: fallback });
 const { values } = parseArgs({
   options: {
-    only: text([...Object.keys(WORK), "alone"].join()),
+    only: text([...Object.keys(WORK), "idle", "alone"].join()),
     agents: text("kubelet,volumelet"),
     rounds: text("1"),
     chart: text(),
@@ -26,7 +26,8 @@ const { values } = parseArgs({
   },
 });
 const chosen = values.only.split(",");
-const unknown = chosen.find((name) => !WORK[name] && name !== "alone");
+const unknown = chosen.find((name) => !WORK[name] && name !== "idle" && name !== "alone");
+if (chosen.includes("idle") && !chosen.includes("crowd")) throw new Error('"idle" needs the pods of "crowd"');
 if (unknown) throw new Error(`there is no work called "${unknown}"`);
 const [agents, rounds] = [values.agents.split(","), Number(values.rounds)];
 if (agents.some((name) => !["kubelet", "volumelet"].includes(name)))
@@ -59,7 +60,7 @@ async function measure(agent, name, { cluster, runtime, pods, driver, profile })
   await driver.register(node.root, { socket });
   for (const work of chosen) {
     const stopAttacher = work === "attach" && cluster.attachFor(driver);
-    await WORK[work]?.({ cluster, node, pods, driver, note, span }).catch(async (error) => {
+    await WORK[work]?.({ cluster, node, pods, driver, note, span, chosen }).catch(async (error) => {
       const waiting = await cluster.kubectl(["get", "pods", "--field-selector=status.phase!=Running"]);
       console.error(node.daemon.log.slice(-3000), waiting);
       throw error;
@@ -78,7 +79,7 @@ async function sideBySide() {
   let nodes = 0;
   for (const _ of range(rounds)) {
     for (const agent of agents) await measure(agent, `node-${++nodes}`, bench);
-    for (const work of chosen) {
+    for (const work of agents.length > 1 ? chosen : []) {
       await FLOORS[work]?.(runtime, noteFor("floor"));
       await runtime.removeAll();
     }

@@ -10,13 +10,12 @@ const HERTZ = 499;
 const SAMPLE = /^\s*(.*?)\s+(-?\d+)\/(-?\d+)\s+([\d.]+):\s+\w+ (.*) \((.*)\)$/;
 
 function partyOf({ command, pid, tid, symbol, object }, agent) {
-  if (command === "swapper") return "idle";
-  if (pid === process.pid || command === "perf") return "benchmark";
+  // All that is outside the benchmark's process namespace has the id 0.
+  if (pid === 0) return /idle|halt/.test(symbol) ? "idle" : "other";
+  if (pid === process.pid || command === "perf") return "other";
   if (/^(etcd|kube-)/.test(command)) return "control plane";
-  if (/^(kworker|ksoftirqd|rcu_|jbd2|migration|kcompactd|khugepaged)/.test(command)) return "kernel threads";
   if (pid !== agent && !/^(node|mount|umount)$/.test(command)) return "runtime";
   if (object.includes("kernel")) return "agent: kernel";
-  if (/v8::internal::(compiler|baseline|interpreter|Parser|Scanner)/.test(symbol)) return "agent: V8 compilers";
   return pid === tid && pid === agent ? "agent: main thread" : "agent: other threads";
 }
 

@@ -58,8 +58,8 @@ export const growth = (rows) =>
   );
 
 const PARTIES = [
-  ...["agent: main thread", "agent: other threads", "agent: V8 compilers", "agent: kernel"],
-  ...["control plane", "runtime", "kernel threads", "benchmark", "idle"],
+  ...["agent: main thread", "agent: other threads", "agent: kernel"],
+  ...["control plane", "runtime", "other", "idle"],
 ];
 
 /** A profile's processor time, by row and party. */

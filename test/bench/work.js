@@ -106,12 +106,16 @@ async function crowd(bench) {
   span("crowdVolumes", start, await ready);
   span("crowdRunning", start, await pods.running(...made));
   note("crowdCpu", usage().cpu - before.cpu);
+  if (bench.chosen.includes("idle")) await idle(usage, note);
+  await remove(bench, ...made);
+}
+
+async function idle(usage, note) {
   await delay(15_000);
   const settled = usage();
   await delay(IDLE_MS);
   note("idleCpu", ((usage().cpu - settled.cpu) / IDLE_MS) * 100);
   note("idleMemory", usage().memory);
-  await remove(bench, ...made);
 }
 
 let tree;

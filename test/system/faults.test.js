@@ -218,6 +218,16 @@ suite("files in volumes", ["root"], () => {
     expect(node.leftovers).toEqual([]);
   });
 
+  test("an emptyDir that has lost its mark keeps its files, and they are given to the group", async ({ node }) => {
+    const web = await node.run(pod("web", { scratch: { emptyDir: {} } }, { securityContext: { fsGroup: 2000 } }));
+    await node.stop("SIGKILL");
+    const ready = join(web.directory, "plugins/kubernetes.io~empty-dir/scratch/ready");
+    sh('mkdir "$1/sub"; touch "$1/sub/file"; chgrp -R 0 "$1"; rm "$2"', web.path("scratch"), ready);
+    await node.start();
+    await until(() => existsSync(ready));
+    expect(sh('cd "$1"; stat -c "%g %a" . sub/file', web.path("scratch"))).toBe("2000 2777\n2000 664");
+  });
+
   test("89776: an OnRootMismatch walk that is cut short is finished", async ({ node }) => {
     const disk = directoryWith({ "a/file": "", "b/file": "" });
     // An immutable file stops the walk midway, as a crash would.

@@ -1,6 +1,8 @@
 import { setImmediate as turn } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { shrink } from "../../agent/footprint.ts";
+import { Limiter } from "../../agent/limiter.ts";
+import { Pool } from "../../plugins/host/pool.ts";
 import { shareOut } from "../../plugins/host/share-out.ts";
 import { Turns } from "../../plugins/turns.ts";
 
@@ -42,6 +44,26 @@ test("jobs of one key take turns, after a failure too, and hold up no other key"
     turns.take("b", async () => log.push("other")),
   ]);
   expect(log).toEqual(["other", "first", "second"]);
+});
+
+test("a job that runs out of patience goes without a slot, and frees none", async () => {
+  const [limiter, log] = [new Limiter(1), []];
+  let finish;
+  const first = limiter.run(() => new Promise((resolve) => (finish = resolve)));
+  const patient = limiter.run(async () => log.push("patient"));
+  await limiter.run(async () => log.push("impatient"), undefined, 0, 1);
+  await turn();
+  expect(log).toEqual(["impatient"]);
+  finish();
+  await Promise.all([first, patient]);
+  expect(log).toEqual(["impatient", "patient"]);
+});
+
+test("a task that cannot be sent to a helper fails alone", async () => {
+  const pool = Pool.ofThreads();
+  await expect(pool.run("kindOf", () => {})).rejects.toThrow("could not be given its task");
+  expect(await pool.run("typeOf", "/")).toBe("directory");
+  pool.close();
 });
 
 test("shrinking collects what nothing refers to", async () => {

@@ -1,5 +1,5 @@
 import { chmodSync, realpathSync } from "node:fs";
-import { isProjected } from "./atomic-directory.ts";
+import { isProjected, project } from "./atomic-directory.ts";
 import * as files from "./files.ts";
 import { kindOf, Locator } from "./locate.ts";
 import { bind, bindOntoItself, isStale, mountFilesystem, restrictBind, setPropagation, unmountEach } from "./mounts.ts";
@@ -32,6 +32,7 @@ export function createTasks() {
     mountFilesystem,
     ownSlice,
     ownTop,
+    project,
     removeTree,
     restrictBind,
     setPropagation,

@@ -6,7 +6,7 @@ import { type Projection, project } from "./atomic-directory.ts";
 import { makeDirectory } from "./files.ts";
 import { kindOf } from "./locate.ts";
 import { mountFilesystem } from "./mounts.ts";
-import { ownSlice, ownTop } from "./ownership.ts";
+import { ownTop } from "./ownership.ts";
 import type { Progress } from "./walk.ts";
 
 /** The filesystem under a scratch directory. Without one it is on the root directory's disk. */
@@ -20,6 +20,8 @@ export interface ScratchRequest {
   group?: number;
   /** What it is to show. */
   files?: Projection["files"];
+  /** What it holds has been given to the group. */
+  walked?: boolean;
 }
 
 export function isScratchReady({ directory, readyFile, medium }: ScratchRequest): boolean {
@@ -38,25 +40,28 @@ function mountMedium(at: string, { type, options }: NonNullable<Medium>): void {
 }
 
 /** Makes a directory that all may write to, unless it is ready. */
-function makeReady(request: ScratchRequest, progress: Progress): void {
+function makeReady(request: ScratchRequest): boolean {
   const { directory, readyFile, medium, group } = request;
   const kind = kindOf(directory);
-  if (kind !== "none" && isScratchReady(request)) return;
+  if (kind !== "none" && isScratchReady(request)) return true;
   const marksAreNew = mkdirSync(dirname(readyFile), { recursive: true, mode: 0o750 }) !== undefined;
   if (!marksAreNew && kindOf(readyFile) !== "none") unlinkSync(readyFile);
   if (kind !== "mount") makeDirectory({ path: directory, mode: 0o777, parents: 0o755 });
   if (kind !== "mount" && medium) mountMedium(directory, medium);
   // A tmpfs is writable by all from the start, and sticky, as it is under the kubelet.
-  if (medium ? medium.type !== "tmpfs" : kind !== "none") chmodSync(directory, 0o777);
-  if (group !== undefined) {
-    ownSlice({ top: directory, group, directories: ["."], forMs: Number.POSITIVE_INFINITY }, progress);
+  if (!request.walked && (medium ? medium.type !== "tmpfs" : kind !== "none")) chmodSync(directory, 0o777);
+  if (group !== undefined && !request.walked) {
+    if (kind !== "none") return false;
     ownTop({ path: directory, group });
   }
   closing(openSync(readyFile, "w"), (fd) => fchmodSync(fd, 0o644));
+  return true;
 }
 
-export function setUpScratch(request: ScratchRequest, progress: Progress): void {
+/** False if it stopped at a directory that was there and has yet to be given to the group, which may take long. */
+export function setUpScratch(request: ScratchRequest, progress: Progress): boolean {
   const { directory, files, group } = request;
-  makeReady(request, progress);
+  if (!makeReady(request)) return false;
   if (files) project({ directory, files, group }, progress);
+  return true;
 }
