@@ -18,11 +18,13 @@ async function collectGarbage(): Promise<void> {
   setImmediate(() => session.disconnect());
 }
 
+/**
+ * The work is spread thinly over much code, and optimising that would cost a fifth of all CPU time. With 15 times the
+ * usual budget only loops are optimised, such as a walk through files. Later versions of V8 lack the flag.
+ *
+ * Set no flag of the collector here: changing one in a running process can crash it.
+ */
 export function tuneCompiler(): void {
-  // Code that has lain unused would be dropped, and the first pod after a rest would wait for it to be compiled again.
-  setFlagsFromString("--no-flush-bytecode");
-  // The work is spread thinly over much code, and optimising that would cost a fifth of all CPU time. With 15 times
-  // the usual budget only loops are optimised, such as a walk through files. Later versions of V8 lack the flag.
   if (process.versions.v8.startsWith("11.3.")) setFlagsFromString("--interrupt-budget=1000000");
 }
 

@@ -160,10 +160,13 @@ async function subPaths(bench) {
   );
   const made = await Promise.all(manifests.map((it) => post(cluster, it)));
   await pods.running(...made);
+  const tokens = mountsUnder(join(node.root, "pods")).flatMap(({ at, type }) => (type === "tmpfs" ? at : []));
   await spread(1000);
   const start = now();
   const gone = remove(bench, ...made);
-  span("subPaths", start, await when(() => mountsUnder(join(node.root, "pods")).length === 0, 100));
+  // Reading so long a mount table costs 10 ms, so it is left until the pods' tokens have gone.
+  await when(() => !tokens.some(isMounted), 10);
+  span("subPaths", start, await when(() => mountsUnder(join(node.root, "pods")).length === 0, 20));
   await gone;
 }
 
