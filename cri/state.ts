@@ -47,3 +47,6 @@ export const mayRun = ({ state }: ContainerState): boolean => state === "running
 
 export const isAlive = ({ sandboxes, containers }: PodState): boolean =>
   sandboxes.some((it) => it.ready) || containers.some(mayRun);
+
+/** A container that is only "created" may be in the middle of its start. Then only its removal proves its end. */
+export const mayBeStarting = ({ containers }: PodState): boolean => containers.some(({ state }) => state === "created");

@@ -2,9 +2,9 @@ import { basename, dirname, join } from "node:path";
 import type { V1PodStatus } from "@kubernetes/client-node";
 import { unlessGone } from "../../cri/error.ts";
 import { readLog } from "../../cri/log-file.ts";
-import { type ContainerState, isAlive, NOTHING, type PodState } from "../../cri/state.ts";
+import { type ContainerState, isAlive, mayBeStarting, NOTHING, type PodState } from "../../cri/state.ts";
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
-import type { Pod } from "../../plugins/objects.ts";
+import { allContainers, type Pod } from "../../plugins/objects.ts";
 import { type Backoff, pauseAfter } from "../clock.ts";
 import { namesIn } from "../records.ts";
 import { PENDING } from "../sources/objects.ts";
@@ -13,7 +13,7 @@ import type { Engine, PodContext } from "./context.ts";
 import { logLinkOf } from "./directory.ts";
 import { runHook } from "./handlers.ts";
 import { terminationMessage } from "./messages.ts";
-import type { ContainerMount } from "./mounts.ts";
+import { type ContainerMount, usesSubPath } from "./mounts.ts";
 import { Probes } from "./probes.ts";
 import { addressesOf, type Started, Starter } from "./starter.ts";
 import { podStatus, type StatusInputs, type Waiting } from "./status.ts";
@@ -286,11 +286,25 @@ export class Containers {
 
   /** Stops everything, and makes sure of it. */
   async stop(pod: Pod | undefined, order: StopOrder, signal: AbortSignal): Promise<void> {
-    const state = await this.#engine.runtime.whileStopping(this.#uid, async () => {
-      await stopPod(this.state, order, this.#stopContext(pod, signal));
+    let unbinding: Promise<void> | undefined;
+    const stop = async (): Promise<PodState> => {
+      await stopPod(this.state, order, this.#stopContext(pod, signal), () => {
+        if (order.leaving) unbinding = this.#dropSubPaths(pod);
+      });
       return this.look(pod, { proof: true, terminating: true });
-    });
+    };
+    const state = await this.#engine.runtime.whileStopping(this.#uid, stop).finally(() => unbinding);
     if (isAlive(state)) throw new Error("the runtime still shows the pod as running");
+  }
+
+  /**
+   * A subPath bind holds no data and serves only to start a container, but each slows the runtime down as it stops the
+   * sandbox. One that will not go now is left to the volume manager.
+   */
+  async #dropSubPaths(pod: Pod | undefined): Promise<void> {
+    const { host } = this.#context;
+    if (pod && allContainers(pod).some(usesSubPath) && !mayBeStarting(this.state))
+      await host.unmountAll(host.layout.pod(this.#uid, "volume-subpaths")).catch(() => {});
   }
 
   /** Has the runtime forget a pod that has been stopped. */

@@ -70,15 +70,20 @@ export async function stopContainers(kills: Kill[], context: StopContext, since 
 export interface StopOrder extends Omit<Kill, "container"> {
   /** When the grace period started. */
   since: number;
-  /** Called before the sandbox is stopped. */
-  onContainersEnded(): void;
+  /** It is being removed, and has not just ended. */
+  leaving: boolean;
 }
 
 /** Stops all that a pod has in the runtime. */
-export async function stopPod(state: PodState, order: StopOrder, context: StopContext): Promise<void> {
-  const { since, onContainersEnded, ...why } = order;
+export async function stopPod(
+  state: PodState,
+  order: StopOrder,
+  context: StopContext,
+  onContainersEnded: () => void,
+): Promise<void> {
+  const { since, reason, graceSeconds } = order;
   await stopContainers(
-    state.containers.filter(mayRun).map((container) => ({ container, ...why })),
+    state.containers.filter(mayRun).map((container) => ({ container, reason, graceSeconds })),
     context,
     since,
   );

@@ -1,5 +1,5 @@
 import type { V1PodStatus } from "@kubernetes/client-node";
-import { isAlive, NOTHING } from "../../cri/state.ts";
+import { isAlive, mayBeStarting, NOTHING } from "../../cri/state.ts";
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
 import { allContainers, fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import { type Backoff, pauseAfter } from "../clock.ts";
@@ -10,7 +10,7 @@ import { cgroupDriverOf, type PodContext } from "./context.ts";
 import { makePodDirectory, type PodIdentity, removePodDirectory, removePodLogs } from "./directory.ts";
 import { environmentOf } from "./environment.ts";
 import { nextPodStep, type PodFacts, type PodStep } from "./lifecycle.ts";
-import { type ContainerMount, prepareMounts, usesSubPath } from "./mounts.ts";
+import { type ContainerMount, prepareMounts } from "./mounts.ts";
 import type { Refusal } from "./needs.ts";
 import { type Ending, type FoundPod, type PodRecord, savePodRecord } from "./records.ts";
 import { touchObjects } from "./starter.ts";
@@ -386,7 +386,6 @@ export class PodWorker {
 
   async #stop(signal: AbortSignal): Promise<void> {
     if (!this.containers) return;
-    const { host } = this.#context;
     const { metadata, spec } = this.pod ?? {};
     const leaving = !this.#facts().wanted;
     if (leaving) this.#killedAt ??= Date.now();
@@ -394,19 +393,10 @@ export class PodWorker {
     const graceSeconds = evicted ? 0 : (metadata?.deletionGracePeriodSeconds ?? spec?.terminationGracePeriodSeconds);
     const reason = leaving ? "the pod is being removed" : "the pod has ended";
     this.#stopping = true;
-    // One that is only "created" may be in the middle of its start, and then only its removal proves its end.
-    const mayBeStarting = (): boolean => !!this.containers?.state.containers.some(({ state }) => state === "created");
-    let unbinding: Promise<void> | undefined;
-    const onContainersEnded = (): void => {
-      // A subPath bind holds no data, and serves only to start a container. Each slows the runtime's stop of the sandbox.
-      if (!this.wanted && this.pod && allContainers(this.pod).some(usesSubPath) && !mayBeStarting())
-        unbinding = host.unmountAll(host.layout.pod(this.uid, "volume-subpaths")).catch(() => {});
-    };
     try {
       const since = this.#killedAt ?? Date.now();
-      await this.containers.stop(this.pod, { reason, graceSeconds, since, onContainersEnded }, signal);
+      await this.containers.stop(this.pod, { reason, graceSeconds, since, leaving }, signal);
     } finally {
-      await unbinding;
       this.#stopping = false;
     }
     if (leaving && this.pod?.metadata.deletionTimestamp && this.#record) {
@@ -419,7 +409,7 @@ export class PodWorker {
     this.#needsProof = true;
     this.#neighbours.onOperation(this, "stopPod");
     // The runtime has just said that nothing runs. The volumes need not wait for it to tidy up.
-    const next = nextPodStep({ ...this.#facts(), inRuntime: mayBeStarting() });
+    const next = nextPodStep({ ...this.#facts(), inRuntime: mayBeStarting(this.containers.state) });
     if (!this.wanted && next.op === "releaseVolumes") this.#release();
     if (leaving) await this.containers.removeAll();
   }

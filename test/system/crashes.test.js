@@ -30,6 +30,23 @@ suite("crashes and races under running containers", ["containerd", "loop"], () =
     expect(read(out, "copy")).toBe("precious");
   });
 
+  test("a subPath stays bound while its container ends, and what that writes last is kept", async ({ live: node }) => {
+    const data = directoryWith();
+    const last = "touch /part/stopping; while [ ! -e /part/go ]; do sleep 0.1; done; echo bye > /part/last; exit 0";
+    const main = {
+      command: ["sh", "-c", `trap '${last}' TERM; touch /part/up; while :; do sleep 1000 & wait; done`],
+      volumeMounts: [{ name: "data", mountPath: "/part", subPath: "part" }],
+    };
+    await node.run(pod("web", { data: { hostPath: { path: data } } }, { main, terminationGracePeriodSeconds: 600 }));
+    await until(() => existsSync(join(data, "part/up")));
+    node.remove("web");
+    await until(() => existsSync(join(data, "part/stopping")));
+    expect(node.leftovers.filter((path) => path.includes("volume-subpaths"))).toHaveLength(1);
+    put(join(data, "part/go"), "");
+    await node.clean();
+    expect(read(data, "part/last")).toBe("bye\n");
+  });
+
   test("127602: containers start on a subPath of a ConfigMap that keeps changing", async ({ live: node }) => {
     const main = { command: ["cat", "/file"], volumeMounts: [{ name: "c", mountPath: "/file", subPath: "key" }] };
     let version = 0;
