@@ -1,5 +1,6 @@
 import { availableParallelism } from "node:os";
 import { basename, dirname, join } from "node:path";
+import { setTimeout as delay } from "node:timers/promises";
 import { allFinished, hasCode, VolumeError } from "../errors.ts";
 import { isWithin, type Layout } from "../layout.ts";
 import type { Log } from "../log.ts";
@@ -38,6 +39,8 @@ const FIRST_SLICE_MS = 20;
 const SLICE_MS = 200;
 const TELL_EVERY_MS = 500;
 const WALKERS = Math.min(availableParallelism(), 4);
+/** A reader may lose the processor in the middle of an `open`. The files that it was on its way to stay this long. */
+const READERS_GRACE_MS = 200;
 /** More mounts than this on one tree means that someone makes them as fast as they are removed. */
 const MAX_UNMOUNT_ROUNDS = 32;
 
@@ -129,11 +132,14 @@ export class Host {
 
   /** Makes a directory that lives as long as its pod, on the root directory's disk or in memory, and fills it. */
   async setUpScratch(given: ScratchRequest): Promise<void> {
-    const { directory, group } = given;
-    const request = { ...given, group: this.singleUser ? undefined : group };
-    if ((await this.#on([directory], "setUpScratch", request)) || group === undefined) return;
-    await this.setOwnership(directory, { group, policy: "Always" });
-    await this.#on([directory], "setUpScratch", { ...request, walked: true });
+    const request = { ...given, group: this.singleUser ? undefined : given.group };
+    const { directory, files, group } = request;
+    let left = await this.#on([directory], "setUpScratch", request);
+    if (left === "walk" && group !== undefined) {
+      await this.setOwnership(directory, { group, policy: "Always" });
+      left = await this.#on([directory], "setUpScratch", { ...request, walked: true });
+    }
+    if (left === "removal" && files) await this.#removeReplaced({ directory, files, group });
   }
 
   isScratchReady(request: ScratchRequest): Promise<boolean> {
@@ -291,8 +297,13 @@ export class Host {
   }
 
   /** Makes a directory show exactly these files. Readers see the old ones or the new, never a mixture. */
-  project(projection: Projection): Promise<void> {
-    return this.#threads.run("project", projection);
+  async project(projection: Projection): Promise<void> {
+    if (await this.#threads.run("project", projection)) await this.#removeReplaced(projection);
+  }
+
+  async #removeReplaced(projection: Projection): Promise<void> {
+    await delay(READERS_GRACE_MS);
+    await this.#threads.run("project", projection);
   }
 
   isProjected(projection: Projection): Promise<boolean> {

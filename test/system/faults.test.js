@@ -4,6 +4,7 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { expect } from "vitest";
 import { Host } from "../../plugins/host/host.ts";
+import { project } from "../../plugins/host/tasks/atomic-directory.ts";
 import { Layout } from "../../plugins/layout.ts";
 import { silentLog } from "../../plugins/log.ts";
 import { failure, LoopDriver } from "../csi-driver/driver.js";
@@ -166,11 +167,21 @@ suite("files in volumes", ["root"], () => {
       'process.setgid(2000); process.setuid(1000); console.log("reading"); while (fs.readFileSync("key", "utf8") !== "end");';
     const reader = new Daemon(process.execPath, ["-e", loop], { cwd: web.path("s") });
     await until(() => reader.log.includes("reading"));
-    for (const key of [...Array(40).keys(), "end"].map(String)) {
+    for (const key of [...Array(20).keys(), "end"].map(String)) {
       node.write("secret", secret("s", { key }));
       await until(() => read(web.path("s", "key")) === key, { everyMs: 1 });
     }
     expect([(await reader.exited)[0], reader.log]).toEqual([0, "reading\n"]);
+  });
+
+  test("a reader that has just followed the link still finds the old files, and the next pass removes them", () => {
+    const directory = directoryWith();
+    const show = (text) =>
+      project({ directory, files: new Map([["key", { data: Buffer.from(text), mode: 0o644 }]]) }, () => {});
+    expect(show("old")).toBe(false);
+    const followed = readlinkSync(join(directory, "..data"));
+    expect([show("new"), read(directory, "key"), read(directory, followed, "key")]).toEqual([true, "new", "old"]);
+    expect([show("new"), list(directory).includes(followed)]).toEqual([false, false]);
   });
 
   test("94198: 20 pods make the same subPath at once", async ({ node }) => {

@@ -106,11 +106,16 @@ function writeVersion({ directory, files, group }: Projection, progress: Progres
  * Makes a directory show exactly these files, in the kubelet's layout: each name links into `..data`, which links
  * to the version in force. A version is complete, owner and mode included, before one rename puts it in force.
  * Every later step is derived from the disk, so the next call finishes whatever a crash left undone.
+ *
+ * The version that this call replaces stays until the next, since a reader may have followed `..data` into it a moment
+ * ago. Tells whether there is such a version.
  */
-export function project(projection: Projection, progress: Progress): void {
+export function project(projection: Projection, progress: Progress): boolean {
   const { directory, files } = projection;
+  let replaced: string | undefined;
   let version = matchingVersion(projection);
   if (version === undefined) {
+    replaced = linkTarget(join(directory, DATA));
     version = writeVersion(projection, progress);
     ifExists(() => fs.unlinkSync(join(directory, NEXT)));
     fs.symlinkSync(version, join(directory, NEXT));
@@ -121,6 +126,7 @@ export function project(projection: Projection, progress: Progress): void {
     if (!ifExists(() => fs.lstatSync(link))) fs.symlinkSync(`${DATA}/${name}`, link);
   }
   for (const name of leftovers(projection, version)) {
-    removeTree({ path: join(directory, name), within: directory }, progress);
+    if (name !== replaced) removeTree({ path: join(directory, name), within: directory }, progress);
   }
+  return replaced !== undefined;
 }

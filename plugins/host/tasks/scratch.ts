@@ -58,10 +58,12 @@ function makeReady(request: ScratchRequest): boolean {
   return true;
 }
 
-/** False if it stopped at a directory that was there and has yet to be given to the group, which may take long. */
-export function setUpScratch(request: ScratchRequest, progress: Progress): boolean {
+/**
+ * Tells what is left to do, if anything: a walk that gives a directory which was there to the group, and may take
+ * long; or the removal of the files that the new ones replace.
+ */
+export function setUpScratch(request: ScratchRequest, progress: Progress): "walk" | "removal" | undefined {
   const { directory, files, group } = request;
-  if (!makeReady(request)) return false;
-  if (files) project({ directory, files, group }, progress);
-  return true;
+  if (!makeReady(request)) return "walk";
+  return files && project({ directory, files, group }, progress) ? "removal" : undefined;
 }
