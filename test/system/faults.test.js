@@ -126,6 +126,7 @@ suite("data", ["mounts"], () => {
     rmSync(join(node.root, "filler"));
     await until(() => read(web.path("c", "a")).startsWith("new"));
 
+    await until(async () => (await node.status()).problems.every(({ reason }) => reason !== "RefreshFailed"));
     sh('mount --bind "$1" "$1"; mount -o remount,bind,ro "$1"', join(node.root, "pods"));
     node.write("config", configMap("c", { a: "last" }));
     expect((await node.problem("RefreshFailed")).message).toContain("read-only");
