@@ -48,5 +48,9 @@ export const mayRun = ({ state }: ContainerState): boolean => state === "running
 export const isAlive = ({ sandboxes, containers }: PodState): boolean =>
   sandboxes.some((it) => it.ready) || containers.some(mayRun);
 
-/** A container that is only "created" may be in the middle of its start. Then only its removal proves its end. */
-export const mayBeStarting = ({ containers }: PodState): boolean => containers.some(({ state }) => state === "created");
+/**
+ * Whether a container's start was never seen to succeed. It may be under way, or have been cut off and left a task that
+ * the runtime does not show. Then only the container's removal proves its end.
+ */
+export const hasDoubtfulStart = ({ containers }: PodState): boolean =>
+  containers.some(({ startedAt }) => startedAt === 0);

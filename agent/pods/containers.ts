@@ -2,7 +2,7 @@ import { basename, dirname, join } from "node:path";
 import type { V1PodStatus } from "@kubernetes/client-node";
 import { unlessGone } from "../../cri/error.ts";
 import { readLog } from "../../cri/log-file.ts";
-import { type ContainerState, isAlive, mayBeStarting, NOTHING, type PodState } from "../../cri/state.ts";
+import { type ContainerState, hasDoubtfulStart, isAlive, NOTHING, type PodState } from "../../cri/state.ts";
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
 import { allContainers, type Pod } from "../../plugins/objects.ts";
 import { type Backoff, pauseAfter } from "../clock.ts";
@@ -303,7 +303,7 @@ export class Containers {
    */
   async #dropSubPaths(pod: Pod | undefined): Promise<void> {
     const { host } = this.#context;
-    if (pod && allContainers(pod).some(usesSubPath) && !mayBeStarting(this.state))
+    if (pod && allContainers(pod).some(usesSubPath) && !hasDoubtfulStart(this.state))
       await host.unmountAll(host.layout.pod(this.#uid, "volume-subpaths")).catch(() => {});
   }
 

@@ -1,5 +1,5 @@
 import type { V1PodStatus } from "@kubernetes/client-node";
-import { isAlive, mayBeStarting, NOTHING } from "../../cri/state.ts";
+import { hasDoubtfulStart, isAlive, NOTHING } from "../../cri/state.ts";
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
 import { allContainers, fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import { type Backoff, pauseAfter } from "../clock.ts";
@@ -407,10 +407,13 @@ export class PodWorker {
       this.#record = { ...this.#record, ending: this.ending ?? { phase } };
     }
     this.#needsProof = true;
+    // The runtime has just said that nothing runs. Unless that is in doubt, the volumes need not wait for it to tidy up.
+    const next = nextPodStep({ ...this.#facts(), inRuntime: hasDoubtfulStart(this.containers.state) });
+    const early = !this.wanted && next.op === "releaseVolumes";
+    if (leaving && !early) await this.containers.removeAll();
     this.#neighbours.onOperation(this, "stopPod");
-    // The runtime has just said that nothing runs. The volumes need not wait for it to tidy up.
-    const next = nextPodStep({ ...this.#facts(), inRuntime: mayBeStarting(this.containers.state) });
-    if (!this.wanted && next.op === "releaseVolumes") this.#release();
-    if (leaving) await this.containers.removeAll();
+    if (!early) return;
+    this.#release();
+    await this.containers.removeAll();
   }
 }

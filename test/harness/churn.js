@@ -9,9 +9,18 @@ import { loopDevicesOf } from "./isolation.js";
 import { Node } from "./node.js";
 import { configMap, csiPair, pod, uses } from "./objects.js";
 import { TOP } from "./tools.js";
-import { directoryWith, list, put, read, until } from "./util.js";
+import { directoryWith, list, put, read, run, until } from "./util.js";
 
 const MOST_PODS = 4;
+
+/** containerd may lose a task whose start is cut off by a kill. No CRI call ends it, so this plays the operator. */
+async function endLostTasks(node, runtime) {
+  for (const { message } of (await node.status()).problems) {
+    const id = /cannot delete running task (\w+)/.exec(message)?.[1];
+    const ended = id && (await run("ctr", ["-a", runtime.socket, "-n", "k8s.io", "tasks", "rm", "--force", id]));
+    if (ended?.status === 0) console.log(`ended a task that containerd had lost: ${id}`);
+  }
+}
 
 export async function churn({ kills, seed, onKill = () => {} }) {
   const [runtime, driver, host] = [
@@ -99,7 +108,13 @@ export async function churn({ kills, seed, onKill = () => {} }) {
     read(steady.path("memory", "canary")),
   ];
   node.remove("last", ...pods.keys());
-  await node.clean().catch(explain);
+  await until(
+    async () => {
+      await endLostTasks(node, runtime);
+      return node.leftovers.length === 0;
+    },
+    { everyMs: 100 },
+  ).catch(explain);
   await until(async () => (await runtime.sandboxes()).length === 0).catch(explain);
   assert.deepEqual([...canaries, read(host, "part/canary")], Array(5).fill("alive"));
   const staged = list(node.root, "plugins/kubernetes.io/csi", driver.name);

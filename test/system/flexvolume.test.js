@@ -58,6 +58,8 @@ suite("the attachable flex driver", ["loop"], () => {
     node.write("storage", storage("640Mi"));
     await until(() => statfsSync(global).blocks * statfsSync(global).bsize > 500 << 20);
     await until(async () => (await node.status()).claims[0].capacity === "640Mi");
+    // A kill before the new size is on disk would have it grown again, which is harmless.
+    await until(async () => (await node.plan()).operations.length === 0);
     await node.restart();
     await node.delete(first);
     expect(mountAt(global)).toBeDefined();
