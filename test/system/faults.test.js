@@ -168,7 +168,7 @@ suite("files in volumes", ["root"], () => {
       'process.setgid(2000); process.setuid(1000); console.log("reading"); while (fs.readFileSync("key", "utf8") !== "end");';
     const reader = new Daemon(process.execPath, ["-e", loop], { cwd: web.path("s") });
     await until(() => reader.log.includes("reading"));
-    for (const key of [...Array(20).keys(), "end"].map(String)) {
+    for (const key of [...Array(40).keys(), "end"].map(String)) {
       node.write("secret", secret("s", { key }));
       await until(() => read(web.path("s", "key")) === key, { everyMs: 1 });
     }
