@@ -1,4 +1,6 @@
-export { pause } from "../plugins/pause.ts";
+import { pause } from "../plugins/pause.ts";
+
+export { pause };
 
 /** Time, so that a simulation can run it. */
 export interface Clock {
@@ -56,4 +58,9 @@ export async function withinMs(ms: number, work: Promise<unknown> | undefined): 
     timer = setTimeout(resolve, ms);
   });
   await Promise.race([work, limit]).finally(() => clearTimeout(timer));
+}
+
+/** Runs `work` after each pause of `ms`, until `signal` aborts or `work` throws. */
+export async function repeat(ms: number, signal: AbortSignal, work: () => Promise<unknown>): Promise<void> {
+  for (await pause(ms, signal); !signal.aborted; await pause(ms, signal)) await work();
 }

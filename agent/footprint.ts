@@ -1,7 +1,7 @@
 /** Fits V8 to an agent that works in bursts and rests in between. */
 import { setFlagsFromString } from "node:v8";
 import { returnFreeMemory } from "../plugins/host/libc.ts";
-import { pause } from "./clock.ts";
+import { repeat } from "./clock.ts";
 
 const LOOK_EVERY_MS = 5000;
 /** The agent is at rest if its event loop worked for less than this share of the time. */
@@ -36,12 +36,12 @@ export async function shrink(): Promise<void> {
 /** Gives memory back to the system whenever the agent comes to rest after it has grown. V8 and malloc would keep their peak. */
 export async function keepFootprintSmall(signal: AbortSignal): Promise<void> {
   let [settled, last] = [0, performance.eventLoopUtilization()];
-  for (await pause(LOOK_EVERY_MS, signal); !signal.aborted; await pause(LOOK_EVERY_MS, signal)) {
+  await repeat(LOOK_EVERY_MS, signal, async () => {
     const atRest = performance.eventLoopUtilization(last).utilization < AT_REST;
     if (atRest && process.memoryUsage.rss() - settled > WORTH_RETURNING_BYTES) {
       await shrink();
       settled = process.memoryUsage.rss();
     }
     last = performance.eventLoopUtilization();
-  }
+  });
 }

@@ -4,7 +4,7 @@ import { basename, dirname, join } from "node:path";
 import type { ContainerState } from "../../cri/state.ts";
 import { messageOf } from "../../plugins/errors.ts";
 import { units } from "../../plugins/quantity.ts";
-import { pause } from "../clock.ts";
+import { repeat } from "../clock.ts";
 import { namesIn } from "../records.ts";
 import type { Engine, PodContext } from "./context.ts";
 import type { PodManager } from "./manager.ts";
@@ -90,7 +90,7 @@ export function startHousekeeping(
   const { config, host } = context;
   const every = async (ms: number, what: string, jobs: () => (() => Promise<void>)[]): Promise<void> => {
     let said: string | undefined;
-    for (await pause(ms, signal); !signal.aborted; await pause(ms, signal)) {
+    await repeat(ms, signal, async () => {
       for (const job of jobs()) {
         await job().catch((error) => {
           if (messageOf(error) !== said && !signal.aborted)
@@ -98,7 +98,7 @@ export function startHousekeeping(
           said = messageOf(error);
         });
       }
-    }
+    });
   };
   void every(Math.min(SIZE_LIMIT_MS, config.volumeStatsMs), "checking a sizeLimit", () =>
     pods.workers.map((worker) => () => enforceSizeLimits(worker, context)),

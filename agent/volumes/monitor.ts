@@ -3,7 +3,7 @@ import type { Host } from "../../plugins/host/host.ts";
 import { MountChanges } from "../../plugins/host/tasks/locate.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
-import { pause, withDeadline, withinMs } from "../clock.ts";
+import { repeat, withDeadline, withinMs } from "../clock.ts";
 import { Limiter } from "../limiter.ts";
 import { stopper } from "../signals.ts";
 import type { ActualMount } from "./actual-state.ts";
@@ -42,16 +42,12 @@ export class VolumeMonitor {
   start(everyMs: number): void {
     const { signal } = this.#stop;
     const changes = new MountChanges();
-    const repeat = async (ms: number, work: () => Promise<unknown>): Promise<void> => {
-      for (await pause(ms, signal); !signal.aborted; await pause(ms, signal)) {
-        await work().catch(
-          (error) =>
-            signal.aborted || this.#host.log.warn({ error: messageOf(error) }, "the mounts could not be checked"),
-        );
-      }
+    const warn = (error: unknown): void => {
+      if (!signal.aborted) this.#host.log.warn({ error: messageOf(error) }, "the mounts could not be checked");
     };
-    void repeat(TABLE_CHECK_MS, async () => changes.happened() && this.#findVanished()).then(() => changes.close());
-    void repeat(everyMs, () => this.#checkRemote());
+    const checkTable = async (): Promise<unknown> => changes.happened() && this.#findVanished();
+    void repeat(TABLE_CHECK_MS, signal, () => checkTable().catch(warn)).then(() => changes.close());
+    void repeat(everyMs, signal, () => this.#checkRemote().catch(warn));
   }
 
   stop(): void {

@@ -37,7 +37,6 @@ export interface Service<Info> {
 export class CsiDrivers {
   readonly #options: DriversOptions;
   readonly #slots = new Map<string, Slot>();
-  /** By volume: what ends when its last call so far has. */
   /** The spec allows one call at a time for a volume. */
   readonly #turns = new Turns();
   #proto: PackageDefinition | undefined;

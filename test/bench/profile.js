@@ -28,17 +28,7 @@ export class Profile {
     if (!exists("perf")) throw new Error("--profile needs perf, from the package linux-perf");
     mkdirSync(directory, { recursive: true });
     const profile = Object.assign(new Profile(), { directory, file: join(directory, "perf.data") });
-    profile.perf = new Daemon("perf", [
-      "record",
-      "-a",
-
-      "-k",
-      "mono",
-      "-F",
-      HERTZ,
-      "-o",
-      profile.file,
-    ]);
+    profile.perf = new Daemon("perf", ["record", "-a", "-k", "mono", "-F", HERTZ, "-o", profile.file]);
     await until(() => existsSync(profile.file));
     return profile;
   }

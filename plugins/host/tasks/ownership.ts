@@ -1,6 +1,17 @@
 import { constants, openSync } from "node:fs";
 import { hasCode } from "../../errors.ts";
-import { AT, changeMode, closing, fchownat, groupAndMode, type Name, O_PATH, openAt, RESOLVE } from "../libc.ts";
+import {
+  AT,
+  changeMode,
+  closing,
+  fchownat,
+  groupAndMode,
+  type Name,
+  O_PATH,
+  openAt,
+  RESOLVE,
+  STRICTLY,
+} from "../libc.ts";
 import { type Progress, walk } from "./walk.ts";
 
 /** What `fsGroup` asks of a volume. */
@@ -25,7 +36,6 @@ const SETGID = 0o2000;
 const KEEP_OWNER = -1;
 /** The path of a deeper directory may be too long to open in one call, so it is not put off. */
 const DEEPEST_PUT_OFF = 2048;
-const STRICTLY = RESOLVE.NO_XDEV | RESOLVE.NO_SYMLINKS | RESOLVE.BENEATH;
 
 const is = (type: number, { mode }: Found): boolean => (mode & constants.S_IFMT) === type;
 

@@ -1,7 +1,7 @@
 import { fstatSync, openSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { hasCode, ifExists, VolumeError } from "../../errors.ts";
-import { AT, closing, cString, type Name, O_PATH, openAt, RESOLVE, unlinkat } from "../libc.ts";
+import { AT, closing, cString, type Name, O_PATH, openAt, STRICTLY, unlinkat } from "../libc.ts";
 import { type Progress, walk } from "./walk.ts";
 
 /**
@@ -37,12 +37,11 @@ export function removeTree({ path, within }: { path: string; within: string }, p
     remove(parent, name, AT.REMOVEDIR);
   };
 
-  const strictly = RESOLVE.NO_XDEV | RESOLVE.NO_SYMLINKS | RESOLVE.BENEATH;
   try {
     ifExists(() =>
       closing(openSync(within, O_PATH), (anchor) =>
-        closing(openAt(anchor, `${relative(within, dirname(path)) || "."}/.`, strictly), (parent) =>
-          closing(openAt(parent, basename(path), strictly), (top) => removeTop(parent, top)),
+        closing(openAt(anchor, `${relative(within, dirname(path)) || "."}/.`, STRICTLY), (parent) =>
+          closing(openAt(parent, basename(path), STRICTLY), (top) => removeTop(parent, top)),
         ),
       ),
     );
