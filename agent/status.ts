@@ -3,6 +3,7 @@ import type { V1ContainerStatus } from "@kubernetes/client-node";
 import type { DriverReport } from "../plugins/drivers.ts";
 import { fullName } from "../plugins/objects.ts";
 import type { VolumeStats } from "../plugins/plugin.ts";
+import { withClaimUsage } from "./claim-usage.ts";
 import type { PodWorker } from "./pods/worker.ts";
 import type { Problem } from "./problem.ts";
 import { PENDING } from "./sources/objects.ts";
@@ -10,6 +11,24 @@ import type { ObjectStore } from "./sources/store.ts";
 import type { VolumeManager } from "./volumes/manager.ts";
 import type { VolumeMonitor } from "./volumes/monitor.ts";
 import { progressOf, type VolumeReport } from "./volumes/report.ts";
+
+/** The latest failure of a container's probe or hook. */
+export interface FailedCheck {
+  container: string;
+  check: "startup" | "liveness" | "readiness" | "postStart" | "preStop";
+  /** The answer: an HTTP status, a command's output, or why there was none. */
+  message: string;
+  /** How many times in a row it has failed. */
+  count: number;
+}
+
+/** How a run of a container ended. */
+export interface ExitReport {
+  exitCode: number;
+  reason: string;
+  message?: string;
+  finishedAt?: string;
+}
 
 export interface ContainerReport {
   name: string;
@@ -20,6 +39,14 @@ export interface ContainerReport {
   restarts: number;
   exitCode?: number;
   message?: string;
+  /** The latest run that has ended. It is also set while the container waits to restart, or runs again. */
+  lastExit?: ExitReport;
+  failedChecks?: FailedCheck[];
+}
+
+/** What is worth knowing, and needs nobody to act. Notes do not change an exit status. */
+export interface Noted {
+  notes?: Problem[];
 }
 
 export interface PodReport {
@@ -34,12 +61,14 @@ export interface PodReport {
   startedAt?: string;
   addresses: string[];
   containers: ContainerReport[];
-  volumes: (VolumeReport & { usage?: VolumeStats })[];
+  volumes: (VolumeReport & Noted & { usage?: VolumeStats })[];
   problems: Problem[];
+  /** Those of its volumes are included. An agent of an earlier release sends none. */
+  notes?: Problem[];
 }
 
 /** A volume that is attached or mounted for the node as a whole. */
-export interface DeviceReport extends Pick<VolumeReport, "steps" | "waitingFor" | "problem"> {
+export interface DeviceReport extends Pick<VolumeReport, "steps" | "waitingFor" | "problem">, Noted {
   name: string;
   uniqueName: string;
   plugin: string;
@@ -57,9 +86,27 @@ export interface StatusParts {
 
 const ORDINARY_WAITS = ["ContainerCreating", "PodInitializing"];
 
-function containerReport({ name, state, ready, restartCount }: V1ContainerStatus): ContainerReport {
+function lastExitOf({ state, lastState }: V1ContainerStatus): ExitReport | undefined {
+  const ended = state?.terminated ?? lastState?.terminated;
+  if (!ended) return undefined;
+  const { exitCode, reason = "Error", message, finishedAt } = ended;
+  return { exitCode, reason, message, finishedAt: finishedAt && new Date(finishedAt).toISOString() };
+}
+
+function containerReport(status: V1ContainerStatus, checks: FailedCheck[]): ContainerReport {
+  const { name, state, ready, restartCount } = status;
   const { reason = "running", message } = state?.waiting ?? state?.terminated ?? {};
-  return { name, state: reason, ready, restarts: restartCount, exitCode: state?.terminated?.exitCode, message };
+  const failedChecks = checks.filter(({ container }) => container === name);
+  return {
+    name,
+    state: reason,
+    ready,
+    restarts: restartCount,
+    exitCode: state?.terminated?.exitCode,
+    message,
+    lastExit: lastExitOf(status),
+    failedChecks: failedChecks.length > 0 ? failedChecks : undefined,
+  };
 }
 
 export function volumesOf(uid: string, { volumes, monitor }: StatusParts): PodReport["volumes"] {
@@ -84,13 +131,19 @@ export const volumeProblems = (volumes: VolumeReport[]): Problem[] =>
 export type PodView = Pick<
   PodWorker,
   "uid" | "name" | "pod" | "wanted" | "status" | "refusal" | "failure" | "step" | "ending" | "startTime"
->;
+> &
+  Noted & {
+    /** Problems that do not hold the pod up. */
+    warnings?: Problem[];
+    failedChecks?: FailedCheck[];
+  };
 
 export function podReport(worker: PodView, parts: StatusParts): PodReport {
-  const { uid, name, status, refusal, failure, step, ending } = worker;
+  const { uid, name, status, refusal, failure, step, ending, warnings = [], failedChecks = [] } = worker;
   const volumes = volumesOf(uid, parts);
-  const inits = (status?.initContainerStatuses ?? []).map((it) => ({ ...containerReport(it), init: true }));
-  const containers: ContainerReport[] = [...inits, ...(status?.containerStatuses ?? []).map(containerReport)];
+  const report = (it: V1ContainerStatus): ContainerReport => containerReport(it, failedChecks);
+  const inits = (status?.initContainerStatuses ?? []).map((it) => ({ ...report(it), init: true }));
+  const containers: ContainerReport[] = [...inits, ...(status?.containerStatuses ?? []).map(report)];
   const stuck = containers.filter(
     (it) => it.exitCode === undefined && it.state !== "running" && !ORDINARY_WAITS.includes(it.state),
   );
@@ -100,6 +153,11 @@ export function podReport(worker: PodView, parts: StatusParts): PodReport {
     ...(failure && failure.reason !== PENDING ? [{ reason: failure.reason, message: failure.message }] : []),
     ...volumeProblems(volumes),
     ...stuck.map((it) => ({ reason: it.state, message: `container "${it.name}": ${it.message ?? it.state}` })),
+    ...warnings,
+  ];
+  const notes = [
+    ...(worker.notes ?? []),
+    ...volumes.flatMap((volume) => (volume.notes ?? []).map((note) => ({ ...note, volume: volume.name }))),
   ];
   if (worker.wanted && ending?.phase === "Failed") {
     problems.push({
@@ -131,6 +189,7 @@ export function podReport(worker: PodView, parts: StatusParts): PodReport {
     startedAt: worker.startTime ? new Date(worker.startTime).toISOString() : undefined,
     addresses: (status?.podIPs ?? []).map(({ ip }) => ip),
     problems: problems.map((problem) => parts.store.locate(uid, { ...problem, pod: name })),
+    notes: notes.map((note) => parts.store.locate(uid, { ...note, pod: name })),
   };
 }
 
@@ -154,7 +213,7 @@ export function deviceReports({ volumes }: StatusParts): DeviceReport[] {
   });
 }
 
-export interface ClaimReport {
+export interface ClaimReport extends Noted {
   /** `namespace/name`. */
   claim: string;
   state: "Pending" | "Bound" | "Released" | "Lost";
@@ -165,6 +224,8 @@ export interface ClaimReport {
   reclaimPolicy?: string;
   /** Volumelet made the volume, and `prune` may delete it. */
   provisioned?: boolean;
+  /** The size that `capacity` stands for. Set it where the volume shares its filesystem, whose size says nothing. */
+  sizeBytes?: number;
   usage?: VolumeStats;
   waitingFor?: string;
   problem?: Problem;
@@ -193,7 +254,8 @@ export function nodeStatus(
   store: ObjectStore,
   own: Problem[],
 ): NodeStatus {
-  const { pods, volumes, claims, drivers } = parts;
+  const { volumes, drivers } = parts;
+  const { pods, claims } = withClaimUsage(parts);
   const said = new Set(pods.flatMap((pod) => pod.problems.map(({ message }) => message)));
   const problems = [
     ...store.problems(),
@@ -205,16 +267,12 @@ export function nodeStatus(
     ...claims.flatMap(({ problem }) => (problem && !said.has(problem.message) ? problem : [])),
     ...driverProblems(drivers),
   ];
-  const usageOf = (volume: string | undefined): VolumeStats | undefined =>
-    pods.flatMap((pod) => pod.volumes).find((it) => it.usage && it.persistentVolume === volume)?.usage;
-  return {
-    ...parts,
-    claims: claims.map((claim) => ({
-      ...claim,
-      usage: claim.volume === undefined ? undefined : usageOf(claim.volume),
-    })),
-    pods: pods.toSorted((a, b) => a.pod.localeCompare(b.pod)),
-    problems,
-    notes: store.notes(),
-  };
+  const notes = [
+    ...store.notes(),
+    ...pods.flatMap((pod) => pod.notes ?? []),
+    ...volumes.flatMap((volume) => (volume.notes ?? []).map((note) => ({ ...note, volume: volume.name }))),
+    ...claims.flatMap((claim) => claim.notes ?? []),
+  ];
+  const sorted = pods.toSorted((a, b) => a.pod.localeCompare(b.pod));
+  return { ...parts, claims, pods: sorted, problems, notes: [...new Set(notes)] };
 }

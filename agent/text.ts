@@ -20,3 +20,10 @@ export function painter(stream: { isTTY?: boolean }): Paint {
 }
 
 export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? "" : "s"}`;
+
+/** `1.5Gi`, or `-` for a figure that is not known. */
+export function bytes(count: number | undefined): string {
+  if (count === undefined) return "-";
+  const rank = Math.min(Math.max(Math.floor(Math.log2(count) / 10), 0), 5);
+  return `${Number((count / 1024 ** rank).toFixed(1))}${["", "Ki", "Mi", "Gi", "Ti", "Pi"][rank]}`;
+}

@@ -5,7 +5,7 @@ import { adviceFor } from "./advice.ts";
 import type { Run } from "./command.ts";
 import { podsNamed } from "./find-pod.ts";
 import { type Holder, holdersOf } from "./holders.ts";
-import { paint, paragraphs, print, printJson, span, table } from "./output.ts";
+import { paint, paragraphs, print, printJson, problemLines, span, table } from "./output.ts";
 import { fetchStatus } from "./status.ts";
 
 type Volume = PodReport["volumes"][number] & { advice?: string; holders?: Holder[] };
@@ -63,7 +63,7 @@ function volumeLines({
   return [heading, ...table(rows, "  ").map((line) => `  ${line}`)];
 }
 
-function podLines({ pod, uid, state, waitingFor, volumes, problems }: Explanation): string[] {
+function podLines({ pod, uid, state, waitingFor, volumes, problems, notes = [] }: Explanation): string[] {
   const own = problems.filter(({ volume }) => volume === undefined);
   return paragraphs(
     [paint("bold", plain(`pod ${pod} (${uid}): ${state}${waitingFor ? `, waiting for ${waitingFor}` : ""}`))],
@@ -72,6 +72,7 @@ function podLines({ pod, uid, state, waitingFor, volumes, problems }: Explanatio
       `${paint("red", "!")} ${plain(formatProblem(problem))}`,
       ...[adviceFor(problem.reason) ?? []].flat().map((advice) => `  try  ${advice}`),
     ]),
+    problemLines([], notes),
   );
 }
 

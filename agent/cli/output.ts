@@ -37,13 +37,6 @@ export function problemLines(problems: Problem[], notes: Problem[] = []): string
   return paragraphs(block("Notes", notes, "dim", "·"), block("Problems", problems, "red", "!"));
 }
 
-/** `1.5Gi`, or `-` for a figure that is not known. */
-export function bytes(count: number | undefined): string {
-  if (count === undefined) return "-";
-  const rank = Math.min(Math.max(Math.floor(Math.log2(count) / 10), 0), 5);
-  return `${Number((count / 1024 ** rank).toFixed(1))}${["", "Ki", "Mi", "Gi", "Ti", "Pi"][rank]}`;
-}
-
 /** As kubectl's AGE. */
 export function span(ms: number): string {
   const seconds = Math.max(Math.round(ms / 1000), 0);

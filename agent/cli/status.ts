@@ -2,9 +2,10 @@ import { existsSync } from "node:fs";
 import { pause } from "../clock.ts";
 import { askAgent } from "../server/control.ts";
 import type { NodeStatus } from "../status.ts";
+import { bytes } from "../text.ts";
 import type { Invocation, Run } from "./command.ts";
 import { interruption } from "./interrupt.ts";
-import { bytes, paint, paragraphs, print, printJson, problemLines, span, table } from "./output.ts";
+import { paint, paragraphs, print, printJson, problemLines, span, table } from "./output.ts";
 import { layoutOf, withAgentsSettings } from "./settings.ts";
 
 const WATCH_MS = 500;
