@@ -1,6 +1,6 @@
-import { pause } from "../plugins/pause.ts";
+import { after, pause } from "../plugins/pause.ts";
 
-export { pause };
+export { after, pause };
 
 /** Time, so that a simulation can run it. */
 export interface Clock {
@@ -10,16 +10,7 @@ export interface Clock {
   after(ms: number, action: () => void): () => void;
 }
 
-/** Node takes a longer delay for 1 ms. */
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
-
-export const realClock: Clock = {
-  now: () => Date.now(),
-  after(ms, action) {
-    const timer = setTimeout(action, Math.min(ms, LONGEST_TIMER_MS));
-    return () => clearTimeout(timer);
-  },
-};
+export const realClock: Clock = { now: () => Date.now(), after };
 
 export interface Backoff {
   firstMs: number;
@@ -53,11 +44,11 @@ export async function withDeadline<T>(
 
 /** Waits for `work`, but for no longer than `ms`. The work goes on. */
 export async function withinMs(ms: number, work: Promise<unknown> | undefined): Promise<void> {
-  let timer: NodeJS.Timeout | undefined;
-  const limit = new Promise((resolve) => {
-    timer = setTimeout(resolve, ms);
+  let cancel: (() => void) | undefined;
+  const limit = new Promise<void>((resolve) => {
+    cancel = after(ms, resolve);
   });
-  await Promise.race([work, limit]).finally(() => clearTimeout(timer));
+  await Promise.race([work, limit]).finally(() => cancel?.());
 }
 
 /** Runs `work` after each pause of `ms`, until `signal` aborts or `work` throws. */
