@@ -10,6 +10,10 @@ export interface Machine extends NodeFacts {
   capacity: Record<string, string>;
   /** The labels that the node gives itself. In a cluster `labels` has those of others too. */
   ownLabels: Record<string, string>;
+  /** False in a cluster until the Node has been read: others may have put labels and extended resources on it. */
+  nodeRead: boolean;
+  /** In a cluster: reads the Node afresh, since its watch may lag behind that of the pods. It tries until it succeeds. */
+  rereadNode?(): Promise<void>;
 }
 
 /** Go's names for Node's. */
@@ -88,6 +92,7 @@ export function describeMachine(config: Config): Machine {
     name,
     labels,
     ownLabels: { ...labels },
+    nodeRead: !config.kubeconfig,
     addresses: given.length > 0 ? given : [defaultAddress()],
     capacity,
     allocatable,

@@ -102,6 +102,7 @@ export class Cluster {
     if (!node)
       throw new Error(`the cluster has no node "${name}". If this node goes by another name, give --hostname-override`);
     this.objects.start();
+    this.#machine.nodeRead = true;
     this.#machine.labels = node.metadata.labels ?? {};
     Object.assign(this.#machine.allocatable, node.status?.allocatable);
     volumes.setAttachedByController(attachedVolumes(node));
@@ -125,6 +126,7 @@ export class Cluster {
       volumes,
       runtime,
       onRegistered,
+      onFacts: () => pods.readmit(),
     });
     const statuses = new PodStatuses(api, (pod) => mirrorOf(pod, source));
     const mirrors = new Job(api, "keeping the mirror pods", () => syncMirrors(api, keeper, source, store));

@@ -30,6 +30,8 @@ export interface NodeKeeperParts {
   runtime?: Runtime;
   /** The Node has been registered, for the first time or anew. */
   onRegistered(): void;
+  /** The Node has been read for the first time, or its labels or what it has for pods have changed. */
+  onFacts(): void;
 }
 
 /** Keeps the Node object: its registration, its lease, its status, and the volumes that it has in use. */
@@ -52,6 +54,11 @@ export class NodeKeeper {
     this.#status = new Job(api, "reporting the node's status", () => this.#reportStatus());
     this.#inUse = new Job(api, "reporting the volumes in use", () => this.#reportInUse());
     this.#lease = new Job(api, "renewing the node's lease", () => this.#renewLease());
+    const reading = new Job(api, "reading the node", async () => {
+      const node = await api.get<Node>(this.path).catch(unlessStatus(404));
+      if (node && this.node) this.#see(node);
+    });
+    machine.rereadNode = () => reading.run();
   }
 
   start(): void {
@@ -98,7 +105,7 @@ export class NodeKeeper {
 
   /** Takes a version of the Node, from the watch or from an answer, unless a later one is known. */
   #see(node: Node): void {
-    const { machine, volumes, runtime } = this.#parts;
+    const { volumes, runtime } = this.#parts;
     const old = this.node;
     if (
       old &&
@@ -107,12 +114,7 @@ export class NodeKeeper {
     )
       return;
     this.node = node;
-    machine.labels = node.metadata.labels ?? {};
-    // An extended resource may be put on the Node by hand, with no plugin.
-    for (const [resource, amount] of Object.entries(node.status?.capacity ?? {})) {
-      if (resource.includes("/") && !(resource in machine.capacity)) machine.allocatable[resource] = amount;
-    }
-    if (!isDeepStrictEqual(old?.metadata.labels, node.metadata.labels)) volumes.labelsChanged();
+    this.#takeFacts(node);
     volumes.setAttachedByController(attachedVolumes(node));
     const podCidr = node.spec?.podCIDRs?.join();
     if (podCidr && podCidr !== old?.spec?.podCIDRs?.join()) runtime?.setPodCidr(podCidr);
@@ -125,6 +127,22 @@ export class NodeKeeper {
     // The node controller overwrites the conditions of a node that it has not heard from.
     if (node.status?.conditions?.some(({ status }) => status === "Unknown")) this.#told.at = 0;
     if (this.#told.at === 0) this.#status.ask();
+  }
+
+  /** Takes over what others have put on the Node. */
+  #takeFacts(node: Node): void {
+    const { machine, volumes, onFacts } = this.#parts;
+    const before = { read: machine.nodeRead, labels: machine.labels, allocatable: { ...machine.allocatable } };
+    machine.nodeRead = true;
+    machine.labels = node.metadata.labels ?? {};
+    // An extended resource may be put on the Node by hand, with no plugin, and taken off again.
+    const isByHand = (resource: string): boolean => resource.includes("/") && !(resource in machine.capacity);
+    for (const resource of Object.keys(machine.allocatable).filter(isByHand)) delete machine.allocatable[resource];
+    for (const [resource, amount] of Object.entries(node.status?.capacity ?? {}))
+      if (isByHand(resource)) machine.allocatable[resource] = amount;
+    const relabelled = !isDeepStrictEqual(before.labels, machine.labels);
+    if (relabelled) volumes.labelsChanged();
+    if (!before.read || relabelled || !isDeepStrictEqual(before.allocatable, machine.allocatable)) onFacts();
   }
 
   async #register(): Promise<void> {
