@@ -273,6 +273,6 @@ export function nodeStatus(
     ...volumes.flatMap((volume) => (volume.notes ?? []).map((note) => ({ ...note, volume: volume.name }))),
     ...claims.flatMap((claim) => claim.notes ?? []),
   ];
-  const sorted = pods.toSorted((a, b) => a.pod.localeCompare(b.pod));
+  const sorted = pods.toSorted((a, b) => a.pod.localeCompare(b.pod, "en"));
   return { ...parts, claims, pods: sorted, problems, notes: [...new Set(notes)] };
 }

@@ -10,7 +10,7 @@ export const IDLE_SWITCHES = words(`
   register-schedulable rotate-server-certificates storage-driver-secure`);
 
 export const IDLE_FLAGS = words(`
-  application-metrics-count-limit boot-id-file cloud-config cloud-provider container-hints container-runtime
+  application-metrics-count-limit boot-id-file cloud-config container-hints container-runtime
   containerd containerd-namespace cpu-cfs-quota-period cpu-manager-policy cpu-manager-policy-options
   cpu-manager-reconcile-period enforce-node-allocatable event-burst event-qps event-storage-age-limit
   event-storage-event-limit eviction-max-pod-grace-period eviction-minimum-reclaim

@@ -74,6 +74,7 @@ export const SETTINGS = {
   registerNode: setting("register-node", "registerNode", as.flag, true, "Create the Node object"),
   taints: setting("register-with-taints", "registerWithTaints", as.taints, [], "Taints of a new Node, as key=value:effect"),
   providerId: setting("provider-id", "providerID", as.text, "", "The node's identity at its cloud provider"),
+  cloudProvider: setting("cloud-provider", "", as.text, "", 'With "external", a cloud controller initializes the Node and sets its addresses'),
   statusUpdateMs: setting("node-status-update-frequency", "nodeStatusUpdateFrequency", as.duration, 10_000, "How often the node's conditions are checked"),
   statusReportMs: setting("", "nodeStatusReportFrequency", as.duration, 300_000, "How often an unchanged node status is sent"),
   leaseSeconds: setting("", "nodeLeaseDurationSeconds", as.integer(1), 40, "How long the node's lease lasts"),

@@ -15,6 +15,17 @@ const byPrecedence = (a: Entry, b: Entry): number =>
   Number(!!a.implied) - Number(!!b.implied) || (a.since ?? 0) - (b.since ?? 0);
 const where = ({ file, line }: Origin): string => (file ? `${file}:${line}` : "the cluster");
 
+function leastOf(all: Coverage[]): Coverage {
+  if (all.includes("unread")) return "unread";
+  return all.includes("partial") ? "partial" : "complete";
+}
+
+export interface PodName {
+  name: string;
+  namespace: string;
+  uid?: string;
+}
+
 export interface StoreChange {
   /** The entries that came into force or left it. */
   entries: Entry[];
@@ -32,6 +43,7 @@ export class ObjectStore implements LiveObjects {
   readonly #byKind = new Map<Kind, Map<string, Entry>>();
   readonly #topics = new Topics();
   readonly #listeners: ((change: StoreChange) => void)[] = [];
+  #excused: { source: string; from(pod: PodName): boolean } | undefined;
 
   /** Until this source says otherwise, it counts as unread. */
   expect(source: string): void {
@@ -40,8 +52,19 @@ export class ObjectStore implements LiveObjects {
 
   /** The least that any source has reached since the start. A source that fails later keeps its last objects. */
   get coverage(): Coverage {
-    const all = [...this.#coverage.values()];
-    return all.includes("unread") ? "unread" : all.includes("partial") ? "partial" : "complete";
+    return leastOf([...this.#coverage.values()]);
+  }
+
+  /** Says which pods cannot come from this source, so that nothing about them waits for it to be read. */
+  excuse(source: string, from: (pod: PodName) => boolean): void {
+    this.#excused = { source, from };
+  }
+
+  /** The coverage of the sources that this pod may come from. */
+  coverageFor(pod: PodName | undefined): Coverage {
+    const others = [...this.#coverage].filter(([source]) => source !== this.#excused?.source);
+    if (!pod || others.length === 0 || !this.#excused?.from(pod)) return this.coverage;
+    return leastOf(others.map(([, coverage]) => coverage));
   }
 
   /** A file that cannot be read, and may hold a volume or a class. */
@@ -132,10 +155,10 @@ export class ObjectStore implements LiveObjects {
   }
 
   /** Whether a pod that no source names is proven to be unwanted: all has been read, or another pod has its name. */
-  provesAbsence(pod: { name: string; namespace: string } | undefined): boolean {
+  provesAbsence(pod: PodName | undefined): boolean {
+    const coverage = this.coverageFor(pod);
     return (
-      this.coverage === "complete" ||
-      (this.coverage === "partial" && !!pod && this.#inForce.has(keyOf({ kind: "Pod", ...pod })))
+      coverage === "complete" || (coverage === "partial" && !!pod && this.#inForce.has(keyOf({ kind: "Pod", ...pod })))
     );
   }
 
