@@ -40,6 +40,8 @@ export interface ActualDevice extends DeviceRef {
   isMount?: boolean;
   /** Found at start, and not wanted since. Some source that has not been read yet may want it. */
   found?: boolean;
+  /** `namespace/name` of the pod that let go of it last, by which people ask why it is still there. */
+  lastPod?: string;
   /** The size that it was last grown to, in bytes. */
   size?: number;
 }
@@ -51,6 +53,10 @@ export function actualOf(wanted: DesiredMount): Omit<ActualMount, "state"> {
   const pod = fullName(wanted.pod);
   return { podUid, plugin, name, block, volume, names, pod, path, handle, readOnly, relabel, deletesData, summary };
 }
+
+/** A mount keeps the path that it was made at, even if the root is spelt otherwise now: its driver knows it by that. */
+export const pathOf = (wanted: DesiredMount, mount: ActualMount | undefined): string =>
+  mount?.isMount ? mount.path : wanted.path;
 
 /** What is attached and mounted on the node. Its entries are never changed, only replaced. */
 export class ActualState {

@@ -8,7 +8,7 @@ import type { ActualMount, ActualState } from "./actual-state.ts";
 import { adopt } from "./adoption.ts";
 import { type DesiredMount, DesiredState, mountKey } from "./desired-state.ts";
 import { Executor, type ExecutorParts } from "./executor.ts";
-import type { Handshake, Operation, World } from "./planner.ts";
+import type { Handshake, Operation, Wait, World } from "./planner.ts";
 import { populate } from "./populator.ts";
 import { missingVolumes, mountedVolumes } from "./readiness.ts";
 import { type Attempt, Reconciler } from "./reconciler.ts";
@@ -48,6 +48,7 @@ export class VolumeManager {
   /** How many containers of each pod are being started on a subPath. */
   readonly #still = new Map<string, number>();
   readonly #attemptListeners: ((attempt: Attempt) => void)[] = [];
+  readonly #waitListeners: ((wait: Wait) => void)[] = [];
   readonly #unidentified: ActualMount[];
   readonly #paused = new Set<string>();
   #synced = false;
@@ -69,6 +70,9 @@ export class VolumeManager {
       execute: (operation, signal) => executor.execute(operation, signal),
       isHeld: (operation) => this.#isHeld(operation),
       onFinish: (attempt) => this.#finished(attempt),
+      onWait: (wait) => {
+        for (const listener of this.#waitListeners) listener(wait);
+      },
     });
     // A controller may have attached a volume anew while the agent was away.
     for (const device of attacher === "controller" ? actual.devices() : []) {
@@ -160,6 +164,11 @@ export class VolumeManager {
   /** Calls `listener` as each operation ends. */
   onAttempt(listener: (attempt: Attempt) => void): void {
     this.#attemptListeners.push(listener);
+  }
+
+  /** Calls `listener` once as each wait begins, such as a pod's for a ReadWriteOncePod claim. */
+  onWait(listener: (wait: Wait) => void): void {
+    this.#waitListeners.push(listener);
   }
 
   /** Whether a PersistentVolume, or another that means the same storage, is wanted, attached or mounted. */

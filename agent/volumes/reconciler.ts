@@ -1,7 +1,8 @@
+import { CsiError } from "../../plugins/csi/driver.ts";
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
 import { type Backoff, type Clock, pauseAfter, withDeadline } from "../clock.ts";
 import { stopper } from "../signals.ts";
-import { conflicts, type Operation, planVolume, scopeOf, type World } from "./planner.ts";
+import { conflicts, type Operation, planVolume, type Step, scopeOf, type Wait, type World } from "./planner.ts";
 
 /** The kubelet's figures for volume operations. */
 export const BACKOFF: Backoff = { firstMs: 500, longestMs: 122_000 };
@@ -14,7 +15,15 @@ export interface Attempt {
   /** Unset while it runs. */
   finishedAt?: number;
   /** The last failure. It stays while the operation is tried again. */
-  failure?: { reason: string; message: string; since: number; count: number; retryAt: number };
+  failure?: {
+    reason: string;
+    message: string;
+    /** The gRPC code, if a CSI driver answered with one. */
+    status?: string;
+    since: number;
+    count: number;
+    retryAt: number;
+  };
 }
 
 export interface ReconcilerParts {
@@ -24,6 +33,8 @@ export interface ReconcilerParts {
   /** An operation may be held back for a while. */
   isHeld(operation: Operation): boolean;
   onFinish(attempt: Attempt): void;
+  /** A volume has begun to wait for something. */
+  onWait?(wait: Wait): void;
   deadlineMs?: number;
 }
 
@@ -48,6 +59,8 @@ export class Reconciler {
   readonly #parts: ReconcilerParts;
   readonly #attempts = new Map<string, Map<string, Attempt>>();
   readonly #timers = new Map<string, () => void>();
+  /** By volume, the waits that have been announced. */
+  readonly #waits = new Map<string, string[]>();
   readonly #dirty = new Set<string>();
   readonly #running = new Set<Promise<void>>();
   readonly #runningByPod = new Map<string, number>();
@@ -132,7 +145,9 @@ export class Reconciler {
       .mountsOf(volume)
       .flatMap(({ refreshAt = 0 }) => (refreshAt > world.now ? [refreshAt] : []));
 
-    for (const step of planVolume(volume, world)) {
+    const steps = planVolume(volume, world);
+    this.#announceWaits(volume, steps);
+    for (const step of steps) {
       if (step.op === "wait" || isHeld(step) || busy.some((scope) => conflicts(scope, scopeOf(step)))) continue;
       const retryAt = this.attemptOf(step)?.failure?.retryAt ?? 0;
       if (retryAt > world.now) alarms.push(retryAt);
@@ -150,6 +165,15 @@ export class Reconciler {
         clock.after(Math.min(...alarms) - world.now, () => this.wake([volume])),
       );
     this.#forget(volume, world);
+  }
+
+  #announceWaits(volume: string, steps: Step[]): void {
+    const keyOf = ({ reason, podUid }: Wait): string => `${reason} ${podUid}`;
+    const announced = this.#waits.get(volume) ?? [];
+    const waits = steps.filter((step) => step.op === "wait");
+    if (waits.length > 0) this.#waits.set(volume, waits.map(keyOf));
+    else this.#waits.delete(volume);
+    for (const wait of waits) if (!announced.includes(keyOf(wait))) this.#parts.onWait?.(wait);
   }
 
   /** Drops the history of pods that have left the volume, and of a volume that has left the node. */
@@ -182,6 +206,7 @@ export class Reconciler {
           attempt.failure = {
             reason: reasonOf(error, FAILURES[operation.op]),
             message: messageOf(error),
+            status: error instanceof CsiError ? error.status : undefined,
             since,
             count: count + 1,
             retryAt,

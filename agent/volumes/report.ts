@@ -27,6 +27,8 @@ export interface VolumeReport {
   path?: string;
   state: "mounted" | "waiting" | "uncertain" | "unmounting";
   waitingFor?: string;
+  /** A word for scripts, if it waits for something other than an operation of its own. */
+  waitReason?: string;
   problem?: Pick<Problem, "reason" | "message"> & { since?: string; attempts?: number; nextRetry?: string };
   steps: StepReport[];
 }
@@ -39,7 +41,7 @@ export function progressOf(
   scope: string,
   world: World,
   reconciler: Reconciler,
-): Pick<VolumeReport, "steps" | "waitingFor" | "problem"> {
+): Pick<VolumeReport, "steps" | "waitingFor" | "waitReason" | "problem"> {
   const concerns = (step: Step): boolean =>
     step.op === "wait" ? !step.podUid || scope.startsWith(`${step.podUid}/`) : [scope, ""].includes(scopeOf(step));
   const steps = reconciler
@@ -49,7 +51,7 @@ export function progressOf(
     .map((attempt) => stepReport(attempt, world.now));
   const next = planVolume(volume, world).find(concerns);
   if (!next) return { steps };
-  if (next.op === "wait") return { steps, waitingFor: next.for };
+  if (next.op === "wait") return { steps, waitingFor: next.for, waitReason: next.reason };
   const { failure, finishedAt } = reconciler.attemptOf(next) ?? {};
   if (!failure) return { steps, waitingFor: `${next.op} to finish` };
   const { reason, message, since, count, retryAt } = failure;

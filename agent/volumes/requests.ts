@@ -2,11 +2,12 @@
 import type { Layout } from "../../plugins/layout.ts";
 import { fullName } from "../../plugins/objects.ts";
 import type { MountRef, MountRequest } from "../../plugins/plugin.ts";
-import type { ActualMount, ActualState } from "./actual-state.ts";
+import { type ActualMount, type ActualState, pathOf } from "./actual-state.ts";
 import type { DesiredMount } from "./desired-state.ts";
 
 export function mountRequest(wanted: DesiredMount, actual: ActualState): MountRequest<unknown> {
-  const { podUid, plugin, name, block, directory, path, pod, description, volume } = wanted;
+  const { podUid, plugin, name, block, directory, pod, description, volume } = wanted;
+  const path = pathOf(wanted, actual.mount(wanted));
   const { fsGroup: group, fsGroupChangePolicy } = pod.spec.securityContext ?? {};
   const policy = fsGroupChangePolicy === "OnRootMismatch" ? fsGroupChangePolicy : "Always";
   return {

@@ -1,6 +1,6 @@
 /** What an operation does to the actual state. The real run and the dry run share this, so they cannot drift apart. */
 import type { Attachment } from "../../plugins/plugin.ts";
-import { type ActualDevice, type ActualState, actualOf } from "./actual-state.ts";
+import { type ActualDevice, type ActualState, actualOf, pathOf } from "./actual-state.ts";
 import type { DesiredMount } from "./desired-state.ts";
 import type { Operation } from "./planner.ts";
 
@@ -44,7 +44,8 @@ export function begin(operation: Operation, actual: ActualState): () => void {
       return doubtDevice(operation.device, "attach");
     case "mount": {
       const old = actual.mount(operation.wanted);
-      actual.setMount({ ...actualOf(operation.wanted), state: "uncertain", isMount: old?.isMount });
+      const path = pathOf(operation.wanted, old);
+      actual.setMount({ ...actualOf(operation.wanted), path, state: "uncertain", isMount: old?.isMount });
       return () => (old ? actual.setMount(old) : actual.deleteMount(operation.wanted));
     }
     case "unmount":
@@ -80,6 +81,7 @@ export function complete(operation: Operation, actual: ActualState, outcome: Out
       break;
     case "unmount":
       actual.deleteMount(operation.mount);
+      change({ lastPod: operation.mount.pod });
       break;
     case "mount":
     case "refresh": {
@@ -90,6 +92,7 @@ export function complete(operation: Operation, actual: ActualState, outcome: Out
       const { isMount, refreshAt } = outcome;
       actual.setMount({
         ...actualOf(wanted),
+        path: pathOf(wanted, old),
         state: "mounted",
         revision: wanted.description.revision,
         isMount,

@@ -13,6 +13,8 @@ type Secrets = Record<string, string>;
 export interface CsiVolume extends Use {
   driver: string;
   id: string;
+  /** All that the PersistentVolume lists. The node's calls go by the first. */
+  accessModes: string[];
   inline: boolean;
   readOnly: boolean;
   /** The storage itself is to be attached read-only. */
@@ -93,6 +95,7 @@ export function describeVolume(
 
   const config: CsiVolume = {
     ...{ driver, id, block, fsType, context, readOnly, attachReadOnly, inline: !!own },
+    accessModes,
     accessMode: accessModes[0] ?? "ReadWriteOnce",
     mountFlags: persistent?.spec.mountOptions ?? [],
     podContext: settings?.podInfoOnMount ? podInfo : {},

@@ -13,8 +13,18 @@ export type Method = CallName<Services>;
 export type Request<Name extends Method> = RequestOf<Services[Name]>;
 export type Response<Name extends Method> = ResponseOf<Services[Name]>;
 
-/** After these the call may still take effect. Any other error is final. */
-const UNCERTAIN = ["CANCELLED", "DEADLINE_EXCEEDED", "UNAVAILABLE", "RESOURCE_EXHAUSTED", "ABORTED"];
+/** After these the driver may still be at work on the call. */
+const UNFINISHED = ["CANCELLED", "DEADLINE_EXCEEDED", "UNAVAILABLE", "RESOURCE_EXHAUSTED", "ABORTED"];
+/** With these a driver turns a request down. Any other error, such as INTERNAL, may come after part or all of the work. */
+const REFUSALS = [
+  "INVALID_ARGUMENT",
+  "NOT_FOUND",
+  "FAILED_PRECONDITION",
+  "OUT_OF_RANGE",
+  "UNIMPLEMENTED",
+  "PERMISSION_DENIED",
+  "UNAUTHENTICATED",
+];
 const INTRODUCTION_MS = 15_000;
 /** How much of a driver's message is kept. */
 const MAX_MESSAGE = 2000;
@@ -22,13 +32,17 @@ const MAX_MESSAGE = 2000;
 export const TOKENS_KEY = "csi.storage.k8s.io/serviceAccount.tokens";
 
 export class CsiError extends VolumeError {
+  /** The name of the gRPC code. */
   readonly status: string;
+  /** The driver has stopped working on the call. Only `noEffect` says that it did nothing. */
+  readonly final: boolean;
 
   constructor(driver: string, method: string, status: string, words: string) {
     super(`${method.replace(/Volume$/, "")}Failed`, `${driver} answered ${method} with ${status}: ${words}`, {
-      noEffect: !UNCERTAIN.includes(status),
+      noEffect: REFUSALS.includes(status),
     });
     this.status = status;
+    this.final = !UNFINISHED.includes(status);
   }
 }
 

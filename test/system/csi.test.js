@@ -211,7 +211,7 @@ suite("CSI volumes", ["loop"], () => {
 });
 
 suite("CSI errors", ["loop"], () => {
-  test("the five uncertain codes are undone, and a final error is not", async ({ csi: node, driver }) => {
+  test("a call that may have taken effect is undone, and a refusal is not", async ({ csi: node, driver }) => {
     const statuses = [
       "CANCELLED",
       "DEADLINE_EXCEEDED",
@@ -239,7 +239,7 @@ suite("CSI errors", ["loop"], () => {
         .requests("NodeUnstageVolume")
         .map(({ volumeId }) => volumeId)
         .sort(),
-    ).toEqual(names.slice(0, 5).sort());
+    ).toEqual(names.slice(0, 6).sort());
     expect(list(node.root, "plugins/kubernetes.io/csi", DRIVER)).toEqual([]);
   });
 
