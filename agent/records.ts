@@ -3,8 +3,10 @@ import { join } from "node:path";
 import { ifExists } from "../plugins/errors.ts";
 import type { Host } from "../plugins/host/host.ts";
 
-/** The version of every record under `<root>/volumelet/`. docs/root-directory.md describes the format. */
-export const FORMAT_VERSION = 1;
+/** The version in which records under `<root>/volumelet/` are written. docs/root-directory.md describes the format. */
+export const FORMAT_VERSION = 2;
+/** Version 1 has absolute paths where version 2 has none. The reader of each record tells the two by their shape. */
+const READABLE_VERSIONS: unknown[] = [1, FORMAT_VERSION];
 
 export type RecordWriter = Pick<Host, "writeFile" | "removeTree">;
 
@@ -28,7 +30,7 @@ export function parseRecord<T>(text: string, path: string, isWhole: (record: Par
   if (typeof record?.version === "number" && record.version > FORMAT_VERSION) {
     throw new Error(`${path} was written by a later release of volumelet (format ${record.version}); run that release`);
   }
-  if (record?.version !== FORMAT_VERSION) return undefined;
+  if (!record || !READABLE_VERSIONS.includes(record.version)) return undefined;
   const { version: _, ...rest } = record;
   return isWhole(record) ? (rest as T) : undefined;
 }

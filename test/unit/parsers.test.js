@@ -77,5 +77,7 @@ test("a metadata file is read whole or not at all", () => {
   holds(fc.json(), (text) =>
     expect([parseVolumeData(text), parseRecord(text, "file", isMountRecord)]).toEqual([undefined, undefined]),
   );
-  expect(() => parseRecord('{"version": 2}', "file", () => true)).toThrow("later release");
+  for (const version of [1, 2])
+    expect(parseRecord(JSON.stringify({ version, a: 1 }), "file", () => true)).toEqual({ a: 1 });
+  expect(() => parseRecord('{"version": 3}', "file", () => true)).toThrow("later release");
 });
