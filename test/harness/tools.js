@@ -1,6 +1,6 @@
 // The programs that the tests need, and where they are found: on the machine, or else in a cache directory.
 import { spawnSync } from "node:child_process";
-import { existsSync } from "node:fs";
+import { existsSync, lstatSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -45,7 +45,8 @@ export const KUBERNETES = ["kube-apiserver", "kube-controller-manager", "kube-sc
 
 export function exists(name) {
   const paths = name.startsWith("/") ? [name] : PATH.split(":").map((directory) => join(directory, name));
-  return paths.some((path) => existsSync(path) || existsSync(join(UNPACKED, path)));
+  // An unpacked link to an absolute path leads nowhere until the packages are laid over /usr.
+  return paths.some((path) => existsSync(path) || lstatSync(join(UNPACKED, path), { throwIfNoEntry: false }));
 }
 
 export const missingPackages = (need) =>
