@@ -5,12 +5,30 @@ import { fileURLToPath } from "node:url";
 import grpc from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { directoryWith } from "../harness/util.js";
-import { controllerCalls, failure, identityCalls, nodeCalls } from "./calls.js";
+import { controllerCalls, failure, identityCalls } from "./calls.js";
+import { nodeCalls } from "./node-calls.js";
+import { NodeView } from "./view.js";
 
 export { failure };
 export const DRIVER = "loop.csi.test";
 export const USUAL = ["create", "attach", "clone", "stage", "expand", "stats", "condition"];
+/**
+ * What real drivers do, and an agent must put up with.
+ * - `stagingState`: as ceph-csi, it mounts below the staging path, and keeps a file there that it needs to unstage.
+ * - `submounts`: a volume has a second mount at `sub`, and is published with a recursive bind.
+ */
+export const HABITS = ["stagingState", "submounts"];
 const QUESTIONS = /^(Get|Probe|Validate)|Get(Info|Capabilities|VolumeStats)$/;
+
+/** A fault: the call does its work and then answers with an error, the first `times` that it is made. */
+export function worksThenFails(status = "INTERNAL", times = Number.POSITIVE_INFINITY) {
+  let left = times;
+  return async (_request, proceed) => {
+    const response = await proceed();
+    if (left-- > 0) throw failure(status, "the work was done, and then something failed");
+    return response;
+  };
+}
 
 export const loadServices = (url) =>
   grpc.loadPackageDefinition(loadSync(fileURLToPath(url), { longs: Number, defaults: true }));
@@ -47,8 +65,10 @@ export class LoopDriver {
   serial = 0;
   #busy = new Map();
 
-  constructor({ name = DRIVER, can = USUAL, directory = directoryWith() } = {}) {
-    Object.assign(this, { name, can: new Set(can), directory });
+  constructor({ name = DRIVER, can = USUAL, habits = [], directory = directoryWith() } = {}) {
+    const unknown = habits.find((habit) => !HABITS.includes(habit));
+    if (unknown) throw new Error(`there is no habit "${unknown}"; there are ${HABITS.join(" and ")}`);
+    Object.assign(this, { name, can: new Set(can), habits: new Set(habits), directory });
     this.controller = this.#watched(controllerCalls(this));
   }
 
@@ -100,8 +120,11 @@ export class LoopDriver {
     return Object.fromEntries(Object.entries(calls).map(([method, handler]) => [method, watch(method, handler)]));
   }
 
-  /** Serves all three services for one node. Resolves with a function that stops it. */
-  listen(socket = join(this.directory, "csi.sock"), { nodeId = "node-1", pid } = {}) {
+  /**
+   * Serves all three services for one node. Resolves with a function that stops it. `pid` is a process in the node's
+   * mount namespace, if that is not this one.
+   */
+  listen(socket = join(this.directory, "csi.sock"), { nodeId = "node-1", pid, view = new NodeView(pid) } = {}) {
     this.socket = socket;
     this.nodes.add(nodeId);
     const overGrpc = (calls) =>
@@ -118,7 +141,7 @@ export class LoopDriver {
     return serve(socket, [
       [Identity, overGrpc(this.#watched(identityCalls(this)))],
       [Controller, overGrpc(this.controller)],
-      [Node, overGrpc(this.#watched(nodeCalls(this, nodeId, pid), nodeId))],
+      [Node, overGrpc(this.#watched(nodeCalls(this, nodeId, view), nodeId))],
     ]);
   }
 

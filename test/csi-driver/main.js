@@ -1,9 +1,9 @@
-// Runs the test driver by itself, as root: node test/csi-driver/main.js SOCKET
+// Runs the test driver by itself, as root: node test/csi-driver/main.js SOCKET [HABIT...]
 import { rmSync } from "node:fs";
 import { resolve } from "node:path";
 import { LoopDriver } from "./driver.js";
 
-const driver = new LoopDriver();
+const driver = new LoopDriver({ habits: process.argv.slice(3) });
 const stop = await driver.listen(resolve(process.argv[2] ?? "csi.sock"));
 console.log(`${driver.name} listens on ${driver.socket}, and keeps its volumes in ${driver.directory}`);
 for (const signal of ["SIGINT", "SIGTERM"]) {
