@@ -1,4 +1,5 @@
 import { setMaxListeners } from "node:events";
+import { after } from "../plugins/pause.ts";
 
 /** Listeners by key, so that a change reaches only those that it concerns. */
 export class Topics {
@@ -54,13 +55,13 @@ export class Bell {
   };
 
   /** Until the next ring, or for at most `ms`. */
-  async sleep(ms?: number): Promise<void> {
+  async sleep(ms = Number.POSITIVE_INFINITY): Promise<void> {
     if (!this.#rung) {
-      const timer = ms === undefined || ms > 2 ** 30 ? undefined : setTimeout(this.ring, ms);
+      const cancel = Number.isFinite(ms) ? after(ms, this.ring) : undefined;
       await new Promise<void>((resolve) => {
         this.#wake = resolve;
       });
-      clearTimeout(timer);
+      cancel?.();
     }
     this.#rung = false;
     this.#wake = undefined;
