@@ -5,14 +5,15 @@ import {
   constants,
   existsSync,
   ftruncateSync,
+  lstatSync,
   mkdirSync,
   openSync,
   readFileSync,
-  realpathSync,
+  readlinkSync,
   writeFileSync,
 } from "node:fs";
 import { connect } from "node:net";
-import { basename, dirname, join } from "node:path";
+import { dirname, join } from "node:path";
 import { hasCode } from "../plugins/errors.ts";
 import type { Host } from "../plugins/host/host.ts";
 import { flock } from "../plugins/host/libc.ts";
@@ -25,14 +26,7 @@ import { readRecord, writeRecord } from "./records.ts";
 
 const LOCK_EXCLUSIVE_AT_ONCE = 2 | 4;
 
-/** The mount table has no symlinks in it, so the root directory must have none either. */
-export function canonical(path: string): string {
-  try {
-    return realpathSync.native(path);
-  } catch {
-    return path === "/" ? path : join(canonical(dirname(path)), basename(path));
-  }
-}
+export { canonical } from "../plugins/layout.ts";
 
 export function answers(socket: string): Promise<boolean> {
   const attempt = (path: string): Promise<boolean> =>
@@ -67,8 +61,18 @@ export function refuseForeignPods(layout: Layout, found: Map<string, FoundPod>):
   );
 }
 
+/** What such a link leads to is most often on a disk that has not been mounted, so it is not made. */
+function refuseDanglingLink(path: string): void {
+  if (existsSync(path)) return;
+  if (lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink()) {
+    throw new Error(`${path} is a symlink to ${readlinkSync(path)}, which does not exist. Mount its disk, or make it`);
+  }
+  refuseDanglingLink(dirname(path));
+}
+
 /** Keeps other agents off. The kernel lets go when the process ends, however it ends. Returns how to let go sooner. */
 export function lockRoot(layout: Layout): () => void {
+  for (const path of [layout.pods, layout.plugins, layout.own("volumes")]) refuseDanglingLink(path);
   mkdirSync(dirname(layout.root), { recursive: true });
   mkdirSync(layout.root, { recursive: true, mode: 0o750 });
   mkdirSync(layout.own(), { recursive: true, mode: 0o700 });
@@ -100,7 +104,10 @@ export async function prepareRoot(host: Host): Promise<void> {
   } catch (error) {
     if (!hasCode(error, "ENOSPC", "EROFS")) throw error;
   }
-  if (!MountTable.read().holding(layout.root)?.shared) await host.makeShared(layout.root);
+  // The last two may be on disks of their own.
+  for (const directory of [layout.root, layout.pods, layout.plugins].map((it) => layout.resolve(it))) {
+    if (!MountTable.read().holding(directory)?.shared) await host.makeShared(directory);
+  }
 }
 
 /** What commands that are given only `--root-dir` need to know of the agent's settings. */
@@ -115,8 +122,21 @@ const REMEMBERED = [
   ] as const),
 ];
 
+const PATHS = ["manifestPath", "kubeconfig", "podLogsDir", "volumePluginDir"] as const;
+
+/** Changes each path in the settings. Any of them may lie under the root, and then moves with it. */
+function withPaths(settings: Partial<Config>, change: (path: string) => string): Partial<Config> {
+  const changed = { ...settings };
+  const inEndpoint = (endpoint: string): string => endpoint.replace(/(?<=^unix:\/\/).+/, change);
+  for (const key of PATHS) if (settings[key]) changed[key] = change(settings[key]);
+  if (settings.runtimeEndpoint) changed.runtimeEndpoint = inEndpoint(settings.runtimeEndpoint);
+  if (settings.csiEndpoints) changed.csiEndpoints = settings.csiEndpoints.map(inEndpoint);
+  return changed;
+}
+
 export async function rememberSettings(host: Host, config: Config): Promise<void> {
-  const settings = Object.fromEntries(REMEMBERED.map((key) => [key, config[key]]));
+  const remembered = Object.fromEntries(REMEMBERED.map((key) => [key, config[key]]));
+  const settings = withPaths(remembered, (path) => host.layout.portable(path));
   await writeRecord(
     host,
     host.layout.own("node.json"),
@@ -128,10 +148,11 @@ export async function rememberSettings(host: Host, config: Config): Promise<void
 /** The settings of the agent that last ran here, if they can be seen. A manifest URL may hold a secret, and is not kept. */
 export function recallSettings(layout: Layout): { settings: Partial<Config>; hasUrl?: boolean } | undefined {
   try {
-    return readRecord<{ settings: Partial<Config> }>(
+    const record = readRecord<{ settings: Partial<Config> }>(
       layout.own("node.json"),
-      ({ settings }) => typeof settings === "object",
+      ({ settings }) => typeof settings === "object" && settings !== null,
     );
+    return record && { ...record, settings: withPaths(record.settings, (path) => layout.absolute(path)) };
   } catch (error) {
     if (hasCode(error, "EACCES", "ENOTDIR")) return undefined;
     throw error;

@@ -1,6 +1,7 @@
 import type { CriClient, Response } from "./client.ts";
 import { unlessGone } from "./error.ts";
 import { ANNOTATION, POD_UID } from "./labels.ts";
+import { Provenance } from "./provenance.ts";
 import type { ContainerState, PodState, SandboxState } from "./state.ts";
 
 type ListedSandbox = Response<"ListPodSandbox">["items"][number];
@@ -58,11 +59,11 @@ export function kubeletStaticPods(pods: Map<string, Listing>): Map<string, { nam
 /** Reads pods' states from the runtime. An error is thrown, and never turned into an empty state. */
 export class Observer {
   readonly #client: CriClient;
-  readonly #root: string;
+  readonly #provenance: Provenance;
 
   constructor(client: CriClient, root: string) {
     this.#client = client;
-    this.#root = root;
+    this.#provenance = new Provenance(root);
   }
 
   /** By pod UID: of one pod, or of all. What an agent with another root directory made is left out. */
@@ -76,7 +77,12 @@ export class Observer {
     const bySandbox = new Map<string, Listing>();
     for (const sandbox of items) {
       const root = sandbox.annotations[ANNOTATION.root];
-      if (!sandbox.metadata || (root ?? this.#root) !== this.#root) continue;
+      const runs = (): boolean =>
+        sandbox.state === "SANDBOX_READY" ||
+        containers.some((it) => it.podSandboxId === sandbox.id && it.state !== "CONTAINER_EXITED");
+      if (!sandbox.metadata) continue;
+      if (root !== undefined && !this.#provenance.isOurs({ id: sandbox.id, uid: sandbox.metadata.uid, root, runs }))
+        continue;
       const listing = pods.get(sandbox.metadata.uid) ?? { sandboxes: [], containers: [], own: false };
       listing.sandboxes.push(sandbox);
       listing.own ||= root !== undefined;
@@ -150,6 +156,7 @@ export class Observer {
     const { status, info } = await this.#client.call("ContainerStatus", { id, verbose: state === "CONTAINER_RUNNING" });
     if (!status) throw new Error(`the runtime gave no status for container ${id}`);
     const { exitCode, reason, message, imageRef, annotations, logPath } = status;
+    const messages = status.mounts.find((mount) => mount.containerPath === annotations[ANNOTATION.messagePath]);
     return {
       ...{ id, exitCode, reason, message, imageRef, annotations, logPath },
       sandboxId: podSandboxId,
@@ -160,7 +167,7 @@ export class Observer {
       startedAt: milliseconds(status.startedAt),
       finishedAt: milliseconds(status.finishedAt),
       image: status.image?.image ?? "",
-      messageFile: status.mounts.find((mount) => mount.containerPath === annotations[ANNOTATION.messagePath])?.hostPath,
+      messageFile: messages && this.#provenance.messageFile(messages.hostPath),
       pid: pidIn(info),
     };
   }

@@ -4,6 +4,8 @@ import type { Host } from "./host/host.ts";
 import type { FileType } from "./host/tasks/files.ts";
 import { sourceOf, type VolumePlugin } from "./plugin.ts";
 
+export const HOST_PATH = "kubernetes.io/host-path";
+
 /** What each `type` expects at the path. An unset one expects nothing. */
 export const HOST_PATH_TYPES: Record<string, FileType | undefined> = {
   "": undefined,
@@ -38,7 +40,7 @@ export function hostPath(host: Host): VolumePlugin<HostPath> {
   }
 
   return {
-    name: "kubernetes.io/host-path",
+    name: HOST_PATH,
     supports: (spec) => sourceOf(spec, "hostPath") !== undefined,
     describe(spec) {
       const source = sourceOf(spec, "hostPath");

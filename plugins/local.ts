@@ -15,6 +15,14 @@ interface Local {
   block: boolean;
 }
 
+export const LOCAL = "kubernetes.io/local-volume";
+
+/** Names the storage at `path` in a way that outlasts a move of the root, which takes provisioned directories along. */
+export function sourceName(volume: string, path: string): string {
+  const provisioned = `volumelet/volumes/${volume}`;
+  return path.endsWith(`/${provisioned}`) ? provisioned : path;
+}
+
 /**
  * A directory or a block device of this node. Which of the two it is shows only on the machine, so both have a
  * `mountDevice` step; for a directory it only checks.
@@ -49,13 +57,13 @@ export function local(host: Host): VolumePlugin<Local> {
   }
 
   return {
-    name: "kubernetes.io/local-volume",
+    name: LOCAL,
     supports: (spec) => spec.persistent?.spec.local !== undefined,
     describe({ name, persistent, readOnly, block }) {
       const { path = "", fsType = "" } = persistent?.spec.local ?? {};
       return {
         config: { path, fsType, options: persistent?.spec.mountOptions ?? [], readOnly, block },
-        shared: { ...shared(name, block), source: path },
+        shared: { ...shared(name, block), source: sourceName(name, path) },
         readOnly,
         relabel: !readOnly,
         summary: `local ${path}`,

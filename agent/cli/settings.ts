@@ -1,9 +1,9 @@
 import { Layout } from "../../plugins/layout.ts";
 import type { Config } from "../config/settings.ts";
-import { canonical, recallSettings } from "../root.ts";
+import { recallSettings } from "../root.ts";
 import type { Invocation } from "./command.ts";
 
-export const layoutOf = (config: Config): Layout => new Layout(canonical(config.rootDir));
+export const layoutOf = (config: Config): Layout => new Layout(config.rootDir);
 
 /** The configuration, where what the command line leaves open is as it was for the agent that last ran on this root. */
 export function withAgentsSettings({ config, given }: Invocation): Config & { unseenUrl: boolean } {

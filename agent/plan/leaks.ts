@@ -37,6 +37,7 @@ export function leakedMounts(
     expected.has(path) || (path !== layout.root && isExpected(dirname(path)));
 
   const candidates = table
+    .through(layout.links)
     .within(layout.root)
     .filter(({ at }) => at.startsWith(`${layout.pods}/`) || at.startsWith(`${layout.plugins}/kubernetes.io`));
   return candidates.flatMap(({ at, type, source }) => {

@@ -20,6 +20,8 @@ export async function adopt(wanted: DesiredMount, actual: ActualState, registry:
   const sound = current !== undefined || (found.state === "mounted" && (revision !== undefined || !plugin?.inspect));
   actual.setMount({
     ...actualOf(wanted),
+    // It may have been mounted under another name of the root, and its driver knows it by that one.
+    path: found.isMount && !found.unidentified ? found.path : wanted.path,
     state: sound ? "mounted" : "uncertain",
     isMount: found.isMount,
     revision: current && revision,

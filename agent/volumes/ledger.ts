@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { escapeName, type Layout, type MountPlace } from "../../plugins/layout.ts";
 import { areStrings, namesIn, type RecordWriter, readRecords, writeRecord } from "../records.ts";
 import type { ActualDevice, ActualMount } from "./actual-state.ts";
+import { toDisk } from "./recorded-paths.ts";
 
 /** A revision is left out of records: it is a hash of what may be a Secret. */
 export type MountRecord = Omit<ActualMount, "revision" | "refreshAt" | "found"> & { boot: string };
@@ -31,13 +32,13 @@ export function diskLedger(host: RecordWriter, layout: Layout, boot: string): Le
       const { revision: _revision, refreshAt: _refreshAt, found: _found, ...record } = mount;
       // After a power cut only a driver's handle matters: the directory itself says the rest.
       const durable = Object.keys(mount.handle).length > 0;
-      return writeRecord(host, mountPath(layout, place), { ...record, boot }, { durable });
+      return writeRecord(host, mountPath(layout, place), { ...toDisk(record, layout), boot }, { durable });
     },
     saveDevice(volume, device) {
       const path = layout.own("devices", `${digest(volume)}.json`);
       if (!device) return host.removeTree(path);
       const { found: _found, size: _size, ...record } = device;
-      return writeRecord(host, path, { ...record, boot }, { durable: true });
+      return writeRecord(host, path, { ...toDisk(record, layout), boot }, { durable: true });
     },
   };
 }
@@ -52,7 +53,10 @@ export const isMountRecord = (it: Partial<MountRecord>): boolean =>
 export const isDeviceRecord = (it: Partial<DeviceRecord>): boolean =>
   areStrings(it.volume, it.plugin, it.id, it.name, it.attach, it.mount) && isHandle(it.handle);
 
-/** Damaged records are passed over: the directories and the kubelet's metadata files are the other witness. */
+/**
+ * The records as they are stored; see `fromDisk`. Damaged ones are passed over: the directories and the kubelet's
+ * metadata files are the other witness.
+ */
 export function readLedger(layout: Layout): { mounts: MountRecord[]; devices: DeviceRecord[] } {
   return {
     mounts: namesIn(layout.own("pods")).flatMap(

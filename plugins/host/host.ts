@@ -10,6 +10,7 @@ import { shareOut } from "./share-out.ts";
 import type { Projection } from "./tasks/atomic-directory.ts";
 import type { FileType, Usage, WriteRequest } from "./tasks/files.ts";
 import type { TaskInput, TaskName, TaskResult } from "./tasks/index.ts";
+import type { Root } from "./tasks/locate.ts";
 import type { Ownership } from "./tasks/ownership.ts";
 import type { ScratchRequest } from "./tasks/scratch.ts";
 import type { SubPath } from "./tasks/sub-path.ts";
@@ -52,11 +53,13 @@ export class Host {
   readonly layout: Layout;
   readonly log: Log;
   readonly singleUser: boolean;
+  readonly #root: Root;
   readonly #threads = Pool.ofThreads();
   readonly #processes: Pool;
 
   constructor(options: HostOptions) {
     this.layout = options.layout;
+    this.#root = { path: options.layout.root, links: options.layout.links };
     this.log = options.log;
     this.singleUser = options.singleUser ?? false;
     this.#processes = Pool.ofProcesses(options.patienceMs ?? PATIENCE_MS);
@@ -75,7 +78,7 @@ export class Host {
     onProgress?: Progress,
   ): Promise<TaskResult<Name>> {
     try {
-      return await this.#threads.run(name, input, { onProgress, guard: { paths, root: this.layout.root } });
+      return await this.#threads.run(name, input, { onProgress, guard: { paths, root: this.#root } });
     } catch (risk) {
       if (!(risk instanceof VolumeError && risk.reason === "MayHang")) throw risk;
       return this.#processes.run(name, input, { onProgress }).catch((error) => {
@@ -106,14 +109,17 @@ export class Host {
     this.#processes.giveUp((input) => input === path);
   }
 
-  /** The mounts at or under `path`, from the mount table. */
+  /** The mounts at or under `path`, from the mount table, spelt as `path` is. */
   mountsWithin(path: string): Promise<TaskResult<"mountsWithin">> {
-    return this.#threads.run("mountsWithin", { path, root: this.layout.root });
+    return this.#threads.run("mountsWithin", { path, root: this.#root });
   }
 
-  /** The mount points under the root directory that a network or a daemon serves. */
+  /** The mount points under the root directory that a network or a daemon serves, under each name of the root. */
   async remoteMounts(): Promise<Set<string>> {
-    return new Set((await this.mountsWithin(this.layout.root)).flatMap(({ at, mayHang }) => (mayHang ? at : [])));
+    const { root, links } = this.layout;
+    const tops = new Set([root, ...links.flatMap(({ spelt, real }) => [spelt, real])]);
+    const mounts = await Promise.all([...tops].map((top) => this.mountsWithin(top)));
+    return new Set(mounts.flat().flatMap(({ at, mayHang }) => (mayHang ? at : [])));
   }
 
   /** The type of what `path` leads to, if anything. */
@@ -244,9 +250,23 @@ export class Host {
     if (await this.removeIfEmpty(path)) return;
     await this.unmountAll(path);
     const name = `${new Date().toISOString().replace(/[:.]/g, "-")}-${basename(dirname(path))}-${basename(path)}`;
-    const to = this.layout.own("lost+found", name.slice(0, 255));
-    await this.move(path, to);
+    const to = await this.#setAside(path, name.slice(0, 255));
     this.log.warn({ from: path, to }, "files were left under a mount point; they have been moved, not deleted");
+  }
+
+  /** `pods` and `plugins` may each be on a disk of their own, and a rename cannot leave its disk. */
+  async #setAside(path: string, name: string): Promise<string> {
+    const { layout } = this;
+    const moveInto = async (directory: string): Promise<string> => {
+      const to = join(directory, "lost+found", name);
+      await this.move(path, to);
+      return to;
+    };
+    return moveInto(layout.own()).catch((error) => {
+      const disk = [layout.pods, layout.plugins].find((it) => isWithin(layout.resolve(path), layout.resolve(it)));
+      if (!disk || !hasCode(error, "EXDEV")) throw error;
+      return moveInto(disk);
+    });
   }
 
   /** Removes an empty directory, an empty file or a symlink. False if there is more there. */

@@ -13,7 +13,7 @@ function loopDevicesOn(path: string): string[] {
 
 /** The kubelet holds each raw block volume open with a loop device on its map file. This lets go of it. */
 export async function releaseDeviceLock(host: Host, mapFile: string, signal: AbortSignal): Promise<void> {
-  for (const name of loopDevicesOn(mapFile)) {
+  for (const name of loopDevicesOn(host.layout.resolve(mapFile))) {
     const { status, stderr } = await host.exec("losetup", ["--detach", `/dev/${name}`], signal);
     if (status !== 0) throw new VolumeError("UnmountFailed", `/dev/${name} could not be detached: ${stderr.trim()}`);
   }

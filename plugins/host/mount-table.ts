@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
-import { isWithin } from "../layout.ts";
+import { join, relative } from "node:path";
+import { follow, isWithin, type Link } from "../layout.ts";
 
 /** One line of /proc/self/mountinfo; see proc_pid_mountinfo(5). */
 export interface MountEntry {
@@ -40,26 +41,38 @@ function parseLine(line: string): MountEntry {
   };
 }
 
-/** A snapshot of the mounts. Asking it never touches a mount, so it answers for dead ones too. */
+/**
+ * A snapshot of the mounts. Asking it never touches a mount, so it answers for dead ones too.
+ *
+ * A path that it is asked about may have no symlinks in it other than `links`.
+ */
 export class MountTable {
   readonly #text: string;
+  readonly #links: Link[];
   #entries: MountEntry[] | undefined;
   #top: Map<string, MountEntry> | undefined;
 
-  constructor(text: string) {
+  constructor(text: string, links: Link[] = []) {
     this.#text = text;
+    this.#links = links;
   }
 
-  static read(): MountTable {
-    return new MountTable(readFileSync("/proc/self/mountinfo", "utf8"));
+  static read(links: Link[] = []): MountTable {
+    return new MountTable(readFileSync("/proc/self/mountinfo", "utf8"), links);
   }
 
+  /** The same snapshot, for paths with these links in them. */
+  through(links: Link[]): MountTable {
+    return new MountTable(this.#text, links);
+  }
+
+  /** Every mount, as the kernel names it. */
   get entries(): MountEntry[] {
     this.#entries ??= this.#text.split("\n").filter(Boolean).map(parseLine);
     return this.#entries;
   }
 
-  /** The part of the table that may concern `path`. Finding it costs far less than parsing the whole. */
+  /** The part of the table that may concern `path`, which has no symlink in it. Finding it costs far less than parsing the whole. */
   near(path: string): MountTable {
     const unescaped = ` ${/^[\w/.~-]*/.exec(path)?.[0]}`;
     const text = this.#text;
@@ -74,6 +87,10 @@ export class MountTable {
 
   /** The topmost mount exactly at `path`. */
   at(path: string): MountEntry | undefined {
+    return this.#topAt(follow(this.#links, path));
+  }
+
+  #topAt(path: string): MountEntry | undefined {
     if (!this.#top) {
       this.#top = new Map();
       for (const entry of this.entries) {
@@ -84,17 +101,24 @@ export class MountTable {
     return this.#top.get(path);
   }
 
-  /** The mounts at or under `path`. */
+  /** The mounts at or under `path`, spelt as it is. */
   within(path: string): MountEntry[] {
-    return this.near(path).entries.filter((entry) => isWithin(entry.at, path));
+    const top = { spelt: path, real: follow(this.#links, path) };
+    const found = new Map<number, MountEntry>();
+    for (const { spelt, real } of [top, ...this.#links.filter((link) => isWithin(link.spelt, path))]) {
+      for (const entry of this.near(real).entries.filter(({ at }) => isWithin(at, real))) {
+        found.set(entry.id, spelt === real ? entry : { ...entry, at: join(spelt, relative(real, entry.at)) });
+      }
+    }
+    return [...found.values()];
   }
 
-  /** The mount that holds `path`, which must have no symlink in it. */
+  /** The mount that holds `path`. */
   holding(path: string): MountEntry | undefined {
-    for (let at = path; at !== ""; at = at.slice(0, at.lastIndexOf("/"))) {
-      const entry = this.at(at);
+    for (let at = follow(this.#links, path); at !== ""; at = at.slice(0, at.lastIndexOf("/"))) {
+      const entry = this.#topAt(at);
       if (entry) return entry;
     }
-    return this.at("/");
+    return this.#topAt("/");
   }
 }

@@ -1,7 +1,7 @@
 import { chmodSync, realpathSync } from "node:fs";
 import { isProjected, project } from "./atomic-directory.ts";
 import * as files from "./files.ts";
-import { kindOf, Locator } from "./locate.ts";
+import { kindOf, Locator, type Root } from "./locate.ts";
 import { bind, bindOntoItself, isStale, mountFilesystem, restrictBind, setPropagation, unmountEach } from "./mounts.ts";
 import { hasOwnership, ownSlice, ownTop } from "./ownership.ts";
 import { removeTree } from "./remove.ts";
@@ -11,7 +11,7 @@ import { directoryUsage } from "./usage.ts";
 
 interface Query {
   path: string;
-  root: string;
+  root: Root;
 }
 
 /** The blocking work that helpers do for the host. Each task takes one argument that can be sent in a message. */
@@ -54,7 +54,7 @@ export interface TaskRequest {
   name: TaskName;
   input: unknown;
   /** If one of these paths may hang, the task is not run: it fails with the reason `MayHang`, and that path. */
-  guard?: { paths: string[]; root: string };
+  guard?: { paths: string[]; root: Root };
 }
 
 export type Outcome = { value: unknown } | { message: string; code?: string; reason?: string };

@@ -1,7 +1,7 @@
 import { closeSync, fstatSync, openSync, readlinkSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { hasCode } from "../../errors.ts";
-import { isWithin } from "../../layout.ts";
+import { follow, isWithin, type Link } from "../../layout.ts";
 import { closing, O_PATH, openAt, openPlainly, poll, RESOLVE } from "../libc.ts";
 import { type MountEntry, MountTable } from "../mount-table.ts";
 
@@ -15,6 +15,12 @@ const INSTANT =
 const ON_DISK = /^(ext[234]|xfs|btrfs|f2fs|zfs|bcachefs|vfat|overlay|squashfs|erofs|hostfs)$/;
 
 export type FoundMount = Pick<MountEntry, "id" | "parent" | "root" | "at" | "type"> & { mayHang: boolean };
+
+/** As much of the layout as a message to a helper needs. */
+export interface Root {
+  path: string;
+  links: Link[];
+}
 
 /** Asks the kernel whether anything was mounted or unmounted, which costs far less than reading the table. */
 export class MountChanges {
@@ -48,27 +54,30 @@ export class Locator {
   }
 
   /** Tells whether a mount is served by a network or a daemon. A disk that a driver staged may be on the network too. */
-  #mayHang(table: MountTable, root: string): (entry: MountEntry) => boolean {
+  #mayHang(table: MountTable, root: Root): (entry: MountEntry) => boolean {
     let staged: MountEntry[] | undefined;
     return ({ type, device }) => {
       if (INSTANT.test(type)) return false;
       if (!ON_DISK.test(type)) return true;
-      staged ??= table.within(join(root, "plugins"));
+      staged ??= table.through(root.links).within(join(root.path, "plugins"));
       return staged.some((it) => it.device === device && it.root === "/");
     };
   }
 
-  mountsWithin(path: string, root: string): FoundMount[] {
+  mountsWithin(path: string, root: Root): FoundMount[] {
     const table = this.table();
     const mayHang = this.#mayHang(table, root);
     return table
+      .through(root.links)
       .within(path)
       .map((it) => ({ id: it.id, parent: it.parent, root: it.root, at: it.at, type: it.type, mayHang: mayHang(it) }));
   }
 
   /** Whether following `path` enters a mount that may hang. The root directory's own filesystem is trusted. */
-  pathMayHang(path: string, root: string): boolean {
-    let at = isWithin(path, root) ? root : "/";
+  pathMayHang(spelt: string, root: Root): boolean {
+    const path = follow(root.links, spelt);
+    const top = follow(root.links, root.path);
+    let at = isWithin(path, top) ? top : "/";
     const rest = relative(at, path);
     if (isPlain(at, rest)) return false;
     const todo = rest.split("/");
