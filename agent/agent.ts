@@ -35,7 +35,7 @@ import type { RuntimeInfo } from "./pods/runtime.ts";
 import type { Problem } from "./problem.ts";
 import { bootId } from "./records.ts";
 import { Reporter, type ReporterOptions } from "./reporter.ts";
-import { canonical, lockRoot, prepareRoot, refuseForeignPods, refuseLiveKubelet, rememberSettings } from "./root.ts";
+import { lockRoot, prepareRoot, refuseForeignPods, refuseLiveKubelet, rememberSettings } from "./root.ts";
 import { stopper, Topics } from "./signals.ts";
 import type { LiveObjects } from "./sources/objects.ts";
 import type { Source } from "./sources/source.ts";
@@ -90,10 +90,9 @@ export interface NodeParts {
 
 /** With `readOnly`, a root directory that may not be read is taken to be empty, and no record is ever written. */
 export async function assemble(
-  given: Config,
+  config: Config,
   options: Omit<AgentOptions, "sources"> & { readOnly: boolean },
 ): Promise<NodeParts> {
-  const config = { ...given, rootDir: canonical(given.rootDir) };
   const { log, readOnly, singleUser } = options;
   const { operationTimeoutMs: deadlineMs, republishMs } = config;
   const layout = new Layout(config.rootDir);
@@ -138,7 +137,7 @@ export async function assemble(
   const notes: Problem[] = [];
   let [actual, found] = [new ActualState(), new Map<string, FoundPod>()];
   try {
-    const table = MountTable.read();
+    const table = MountTable.read(layout.links);
     [actual, found] = [rebuild(survey(layout, registry, table), (path) => !!table.at(path), boot), findPods(layout)];
     records.load();
   } catch (error) {
@@ -271,7 +270,7 @@ export interface Agent extends NodeParts {
 
 /** Resolves once the state has been rebuilt and the sources have had a first read. */
 export async function startAgent(given: Config, options: AgentOptions): Promise<Agent> {
-  const layout = new Layout(canonical(given.rootDir));
+  const layout = new Layout(given.rootDir);
   // The guards come before the lock, whose file would be a change to someone else's directory.
   await refuseLiveKubelet(layout);
   if (!given.kubeconfig && !given.takeOver) refuseForeignPods(layout, findPods(layout));
