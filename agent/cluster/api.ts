@@ -1,4 +1,5 @@
 import type { Readable } from "node:stream";
+import { isDeepStrictEqual } from "node:util";
 import { messageOf, VolumeError } from "../../plugins/errors.ts";
 import type { Log } from "../../plugins/log.ts";
 import { type Backoff, pause, pauseAfter, withDeadline } from "../clock.ts";
@@ -43,8 +44,8 @@ export const API_BACKOFF: Backoff = { firstMs: 10, longestMs: 5000 };
 const REQUEST_MS = 30_000;
 const UNHURRIED_LEASE_MS = 100;
 const THROTTLED_TRIES = 5;
-/** Tokens in a kubeconfig may be renewed by others. */
-const REREAD_MS = 60_000;
+/** Credentials that could not be read again are tried this much later. The old ones serve meanwhile. */
+const REREAD_AGAIN_MS = 2000;
 
 /** Gives a body to `take` piece by piece. It rejects if the body breaks off, or `take` throws. */
 export function consume(body: Readable, take: (text: string) => void): Promise<void> {
@@ -83,7 +84,7 @@ export class Api {
   readonly #log: Log;
   readonly #said = new Map<string, string>();
   #transport: Promise<Transport> | undefined;
-  #readAt = 0;
+  #rereading: Promise<void> | undefined;
 
   constructor(access: () => Promise<Access>, log: Log, signal: AbortSignal) {
     this.#access = access;
@@ -102,16 +103,24 @@ export class Api {
   }
 
   async #connect(): Promise<Transport> {
-    this.#transport ??= this.#access().then((access) => {
-      this.#readAt = Date.now();
-      return new Transport(access);
-    });
+    this.#transport ??= this.#access().then((access) => new Transport(access));
     const transport = await this.#transport;
-    if (Date.now() - this.#readAt > REREAD_MS && transport.access.headers.authorization) {
-      this.#readAt = Date.now();
-      transport.access.headers = (await this.#access()).headers;
+    if (transport.access.staleAt <= Date.now()) {
+      this.#rereading ??= this.#reread(transport.access).finally(() => {
+        this.#rereading = undefined;
+      });
+      await this.#rereading;
     }
     return transport;
+  }
+
+  /** A new token serves on the same connections. Another server or certificate needs new ones. */
+  async #reread(access: Access): Promise<void> {
+    const fresh = await this.#access().catch(() => undefined);
+    if (!fresh) access.staleAt = Date.now() + REREAD_AGAIN_MS;
+    else if (fresh.server.href === access.server.href && isDeepStrictEqual(fresh.tls, access.tls))
+      Object.assign(access, fresh);
+    else this.reconnect();
   }
 
   #fail(error: ApiError): ApiError {
@@ -137,11 +146,15 @@ export class Api {
       ...(body && { "content-type": body.type }),
     };
     for (let tries = 1; ; tries++) {
-      let [server, reply]: [string?, Reply?] = [];
+      let server: string | undefined;
+      let reply: Reply;
+      let transport: Transport;
       const connecting = this.#connect();
       const used = this.#transport;
       try {
-        const transport = await connecting;
+        transport = await connecting;
+        // The connections have been replaced meanwhile.
+        if (used !== this.#transport && !signal.aborted && !this.signal.aborted) continue;
         server = `the API server at ${transport.access.server.origin}`;
         reply = await transport.send({ method, path, headers, body: body && JSON.stringify(body.value) }, signal);
       } catch (error) {
@@ -157,13 +170,15 @@ export class Api {
         throw telling ? this.#fail(failure) : failure;
       }
       const { status, retryAfter } = reply;
-      if (status === 401)
+      if (status === 401) {
+        transport.access.onRefused();
         throw this.#fail(new ApiError(status, `${server} does not accept the node's credentials (401)`));
+      }
       if (this.trouble) this.#log.info({}, `${server} answers`);
       this.trouble = undefined;
       if (status < 300) return reply.body;
       const text = await readAll(reply.body).catch(() => "");
-      if (status !== 429 || tries === THROTTLED_TRIES)
+      if (status !== 429 || tries >= THROTTLED_TRIES)
         throw new ApiError(status, `${server} answered ${status}: ${statusMessage(text)}`);
       await pause((Number(retryAfter) || 1) * 1000, signal);
     }

@@ -7,7 +7,7 @@ import type { Host } from "../../plugins/host/host.ts";
 import { pause, pauseAfter } from "../clock.ts";
 import type { Config } from "../config/settings.ts";
 import { API_BACKOFF, Api, unlessStatus } from "./api.ts";
-import { type Access, readKubeconfig } from "./kubeconfig.ts";
+import { type Access, Kubeconfig } from "./kubeconfig.ts";
 
 const REQUESTS = "/apis/certificates.k8s.io/v1/certificatesigningrequests";
 /** The kubelet's name for the link to the certificate and key in use. */
@@ -28,17 +28,21 @@ export class Credentials {
   readonly #host: Host;
   readonly #node: string;
   readonly #current: string;
+  readonly #kubeconfig: Kubeconfig;
+  readonly #bootstrap: Kubeconfig;
 
   constructor(config: Config, host: Host, node: string) {
     this.#config = config;
     this.#host = host;
     this.#node = node;
     this.#current = join(config.certDir, CURRENT);
+    this.#kubeconfig = new Kubeconfig(config.kubeconfig);
+    this.#bootstrap = new Kubeconfig(config.bootstrapKubeconfig);
   }
 
   /** With rotation, the newest certificate takes the place of the one in the kubeconfig. */
   access = async (): Promise<Access> => {
-    const access = await readKubeconfig(this.#config.kubeconfig);
+    const access = await this.#kubeconfig.read();
     const rotated = this.#config.rotateCertificates ? ifExists(() => readFileSync(this.#current)) : undefined;
     const newer = (validityOf(rotated)?.to ?? 0) > (validityOf(access.tls.cert)?.to ?? 0);
     return newer ? { ...access, tls: { ...access.tls, cert: rotated, key: rotated } } : access;
@@ -69,10 +73,10 @@ export class Credentials {
   }
 
   async #renew(own: Api): Promise<void> {
-    const { bootstrapKubeconfig, kubeconfig, certDir } = this.#config;
+    const { kubeconfig, certDir } = this.#config;
     const host = this.#host;
-    const bootstrap = (await this.#needsBootstrap()) ? await readKubeconfig(bootstrapKubeconfig) : undefined;
-    this.#bootstrapApi ??= new Api(() => readKubeconfig(bootstrapKubeconfig), host.log, own.signal);
+    const bootstrap = (await this.#needsBootstrap()) ? await this.#bootstrap.read() : undefined;
+    this.#bootstrapApi ??= new Api(this.#bootstrap.read, host.log, own.signal);
     const { key, cert } = await this.#request(bootstrap ? this.#bootstrapApi : own);
 
     const file = join(certDir, `kubelet-client-${new Date().toISOString().slice(0, 19).replace(/[T:]/g, "-")}.pem`);
@@ -89,7 +93,9 @@ export class Credentials {
       "insecure-skip-tls-verify": !rejectUnauthorized,
     };
     const document = {
-      ...{ apiVersion: "v1", kind: "Config", "current-context": "default-context" },
+      apiVersion: "v1",
+      kind: "Config",
+      "current-context": "default-context",
       clusters: [{ name: "default-cluster", cluster }],
       users: [{ name: "default-auth", user: { "client-certificate": this.#current, "client-key": this.#current } }],
       contexts: [{ name: "default-context", context: { cluster: "default-cluster", user: "default-auth" } }],
