@@ -20,6 +20,8 @@ const SUBRESOURCES: Record<string, string[]> = {
   metrics: ["metrics"],
   healthz: ["healthz", "proxy"],
   pods: ["pods", "proxy"],
+  runningpods: ["pods", "proxy"],
+  logs: ["log"],
   configz: ["configz", "proxy"],
 };
 const MAX_CACHED = 4096;

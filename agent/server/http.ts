@@ -37,10 +37,11 @@ export function serving(handler: Handler): (request: IncomingMessage, response: 
   };
 }
 
-/** A handler that looks the path up. */
+/** A handler that looks the path up, with or without a slash at its end. */
 export function routes(table: Record<string, Handler>): Handler {
   return (url, request, response) => {
-    const handler = Object.hasOwn(table, url.pathname) ? table[url.pathname] : undefined;
+    const path = url.pathname.replace(/\/$/, "");
+    const handler = Object.hasOwn(table, path) ? table[path] : undefined;
     if (!handler) throw new HttpError(404, "404 page not found");
     return handler(url, request, response);
   };

@@ -1,8 +1,9 @@
 import { X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { STATUS_CODES } from "node:http";
-import { createServer } from "node:https";
+import { createServer, type Server } from "node:https";
 import { join } from "node:path";
+import type { SecureContextOptions } from "node:tls";
 import { ifExists, messageOf } from "../../plugins/errors.ts";
 import type { Agent } from "../agent.ts";
 import type { Api } from "../cluster/api.ts";
@@ -13,6 +14,9 @@ import { volumesOf } from "../status.ts";
 import { Gate } from "./auth.ts";
 import { type Handler, HttpError, listen, routes, serving, urlOf } from "./http.ts";
 import { passStream, serveLogs } from "./streams.ts";
+
+/** Routes of the kubelet that have no counterpart here. */
+const UNSUPPORTED = /^\/(metrics\/(cadvisor|resource|slis)|logs|run|checkpoint|debug|flagz|statusz)(\/|$)/;
 
 /** The given certificate, or else a self-signed one in the kubelet's place for it. */
 async function servingCertificate({ config, host, machine }: Agent): Promise<{ key: string; cert: string }> {
@@ -29,6 +33,39 @@ async function servingCertificate({ config, host, machine }: Agent): Promise<{ k
     .catch(() => {});
   return made;
 }
+
+/** Takes up renewed certificates and authorities. The files are looked at when a caller comes, so an idle node does nothing. */
+function followCertificates(server: Server, { config }: Agent, first: SecureContextOptions): void {
+  const read = (path: string, otherwise: unknown): unknown => (path ? readFileSync(path, "utf8") : otherwise);
+  let inForce = JSON.stringify(first);
+  server.prependListener("connection", () => {
+    try {
+      const key = read(config.tlsCertFile && config.tlsKeyFile, first.key);
+      const now = {
+        ...first,
+        key,
+        cert: read(config.tlsCertFile, first.cert),
+        ca: read(config.clientCaFile, undefined),
+      };
+      if (JSON.stringify(now) === inForce || [now.key, now.cert, now.ca].includes("")) return;
+      server.setSecureContext(now as SecureContextOptions);
+      inForce = JSON.stringify(now);
+    } catch {
+      // Only one file of the pair has been replaced so far. The old pair serves meanwhile.
+    }
+  });
+}
+
+/** What the runtime runs, as the kubelet lists it: names and images alone. */
+function runningPods({ pods }: Agent): object[] {
+  return pods.workers.flatMap(({ identity, containers }) => {
+    const running = containers?.state.containers.filter(({ state }) => state === "running") ?? [];
+    const spec = { containers: running.map(({ name, image }) => ({ name, image, resources: {} })) };
+    return identity && running.length > 0 ? { metadata: identity, spec, status: {} } : [];
+  });
+}
+
+const podList = (items: object[]): object => ({ kind: "PodList", apiVersion: "v1", metadata: {}, items });
 
 /** The settings in force, as a KubeletConfiguration. The manifest URL and its headers may hold secrets. */
 function configz({ config }: Agent): object {
@@ -79,31 +116,36 @@ async function summary(agent: Agent): Promise<object> {
 export async function serveHttps(agent: Agent, api: Api, open: Record<string, Handler>): Promise<() => void> {
   const { config, machine, pods } = agent;
   const gate = new Gate(api, config, machine.name);
-  const table = routes({
-    ...open,
-    "/pods": () => ({
-      kind: "PodList",
-      apiVersion: "v1",
-      metadata: {},
-      items: pods.workers.flatMap((it) => (it.listed ? { ...it.pod, status: statusOf(it) } : [])),
-    }),
-    "/configz": () => configz(agent),
-    "/stats/summary": () => summary(agent),
-  });
   const expectDebugging = (): void => {
     if (!config.debuggingHandlers) throw new HttpError(405, "Debug endpoints are disabled.");
   };
+  const table = routes({
+    ...open,
+    "/pods": () => podList(pods.workers.flatMap((it) => (it.listed ? { ...it.pod, status: statusOf(it) } : []))),
+    "/runningpods": () => {
+      expectDebugging();
+      return podList(runningPods(agent));
+    },
+    "/configz": () => configz(agent),
+    "/stats/summary": () => summary(agent),
+  });
   const handler: Handler = async (url, request, response) => {
     await gate.admit(request, url);
+    if (UNSUPPORTED.test(url.pathname)) throw new HttpError(404, `volumelet does not serve ${url.pathname}`);
     if (!url.pathname.startsWith("/containerLogs/")) return table(url, request, response);
     expectDebugging();
     return serveLogs(agent, url, response);
   };
-  const clients = config.clientCaFile
-    ? { ca: readFileSync(config.clientCaFile), requestCert: true, rejectUnauthorized: false }
-    : {};
-  const minVersion = config.tlsMinVersion === "VersionTLS13" ? "TLSv1.3" : "TLSv1.2";
-  const server = createServer({ ...(await servingCertificate(agent)), ...clients, minVersion }, serving(handler));
+  const secure: SecureContextOptions = {
+    ...(await servingCertificate(agent)),
+    ca: config.clientCaFile ? readFileSync(config.clientCaFile, "utf8") : undefined,
+    minVersion: config.tlsMinVersion === "VersionTLS13" ? "TLSv1.3" : "TLSv1.2",
+  };
+  const server = createServer(
+    { ...secure, requestCert: !!config.clientCaFile, rejectUnauthorized: false },
+    serving(handler),
+  );
+  followCertificates(server, agent, secure);
   server.on("upgrade", async (request, socket, head) => {
     socket.on("error", () => {});
     try {

@@ -12,7 +12,13 @@ const USAGE = { maxAgeMs: 2000, waitMs: 700 };
 /** Serves the control socket, `/healthz` and `/metrics` on loopback, and in a cluster HTTPS. Returns how to close them. */
 export async function serve(agent: Agent): Promise<() => void> {
   const { config, host, volumes, monitor } = agent;
-  const open: Record<string, Handler> = { "/healthz": () => "ok", "/metrics": watchMetrics(agent) };
+  const open: Record<string, Handler> = {
+    "/healthz": () => "ok",
+    "/healthz/ping": () => "ok",
+    "/healthz/log": () => "ok",
+    "/healthz/syncloop": () => "ok",
+    "/metrics": watchMetrics(agent),
+  };
   const control = routes({
     ...open,
     "/released": () => agent.claims?.released() ?? [],
