@@ -1,6 +1,6 @@
 import type { DriverCall, DriverReport } from "../plugins/drivers.ts";
 import type { Log } from "../plugins/log.ts";
-import { fullName, type Pod } from "../plugins/objects.ts";
+import { fullName } from "../plugins/objects.ts";
 import { describeOperation, type PlannedOperation } from "./plan/operation.ts";
 import type { Events } from "./pods/events.ts";
 import type { PodWorker } from "./pods/worker.ts";
@@ -19,7 +19,7 @@ export interface ReporterOptions {
 
 /** Warnings that no problem repeats. */
 const PASSING_WARNINGS =
-  /Hook$|^(LimitNotEnforced|ResizeInfeasible|Unhealthy|Evicted|DeadlineExceeded|Device|FailedToRetrieve)/;
+  /Hook$|^(LimitNotEnforced|ResizeInfeasible|Unhealthy|Evicted|DeadlineExceeded|Device|FailedToRetrieve|ProbeWarning)/;
 
 /** Tells what the agent does and what is wrong: in the log, and in a cluster as events too. */
 export class Reporter {
@@ -93,7 +93,7 @@ export class Reporter {
   };
 
   pod(worker: PodWorker, volumes: VolumeManager): void {
-    const { uid, name, pod } = worker;
+    const { uid, name } = worker;
     const store = this.#store;
     const troubled =
       worker.refusal || worker.failure || worker.containers?.isTroubled || worker.ending?.phase === "Failed";
@@ -104,24 +104,6 @@ export class Reporter {
       : volumeProblems(volumes.report(uid)).map((it) => store.locate(uid, { ...it, pod: name }));
     const had = this.#problems.has(uid);
     const fresh = this.#problems.report(uid, problems);
-    for (const problem of fresh) if (pod) this.#asEvent(pod, problem);
     if (fresh.length > 0 || (had && problems.length === 0)) this.keepProblems?.(uid, problems);
-  }
-
-  /** Problems of containers are events already. Those of volumes get the kubelet's reasons. */
-  #asEvent(pod: Pod, { reason, message, volume }: Problem): void {
-    const tell = this.clusterEvents?.(pod);
-    if (/BackOff$/.test(reason)) tell?.("Warning", "BackOff", message);
-    if (volume === undefined) return;
-    if (/Expand/.test(reason))
-      tell?.(
-        "Warning",
-        "FileSystemResizeFailed",
-        `MountVolume.NodeExpandVolume failed for volume "${volume}" : ${message}`,
-      );
-    else if (reason === "VolumeConditionAbnormal") tell?.("Warning", reason, `Volume ${volume}: ${message}`);
-    else if (pod.metadata.deletionTimestamp)
-      tell?.("Warning", "FailedUnMount", `UnmountVolume failed for volume "${volume}" : ${message}`);
-    else tell?.("Warning", "FailedMount", `MountVolume.SetUp failed for volume "${volume}" : ${message}`);
   }
 }

@@ -2,34 +2,36 @@
 import type { V1VolumeAttachment } from "@kubernetes/client-node";
 import type { CsiDriver } from "../../plugins/csi/driver.ts";
 import type { CsiDrivers } from "../../plugins/csi/drivers.ts";
-import { refusal } from "../../plugins/errors.ts";
+import { refusal, VolumeError } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
+import type { Log } from "../../plugins/log.ts";
 import type { Pod, Tokens } from "../../plugins/objects.ts";
 import type { Attachment } from "../../plugins/plugin.ts";
-import { bytesAsQuantity } from "../../plugins/quantity.ts";
 import type { Config } from "../config/settings.ts";
 import type { Machine } from "../node-facts.ts";
-import type { Events } from "../pods/events.ts";
+import type { Events, Tell } from "../pods/events.ts";
 import { isFromCluster, type PodManager } from "../pods/manager.ts";
 import type { Runtime } from "../pods/runtime.ts";
+import type { Problem } from "../problem.ts";
 import { stopper } from "../signals.ts";
 import { ApiSource, listPods } from "../sources/api/pods.ts";
 import { pending } from "../sources/objects.ts";
 import type { Update } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
-import type { DesiredMount } from "../volumes/desired-state.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 import { Api, unlessStatus } from "./api.ts";
 import { Credentials } from "./credentials.ts";
 import { CsiNode } from "./csi-node.ts";
-import { clusterEvents } from "./events.ts";
+import { clusterEvents, nodeSubject, podSubject, type Subject } from "./events.ts";
 import { Job } from "./job.ts";
 import { attachedVolumes, type Node, NodeKeeper } from "./node.ts";
-import { ClusterObjects, objectPath } from "./objects.ts";
+import { ClusterObjects } from "./objects.ts";
 import { PodStatuses } from "./pod-status.ts";
+import { ResizeStatuses } from "./resize-status.ts";
 import { serviceVariables } from "./services.ts";
 import { mirrorOf, StaticPods, syncMirrors } from "./static-pods.ts";
 import { clusterTokens, fetchAhead } from "./tokens.ts";
+import { VolumeEvents } from "./volume-events.ts";
 
 export interface Member {
   store: ObjectStore;
@@ -56,6 +58,8 @@ export class Cluster {
   readonly #config: Config;
   readonly #machine: Machine;
   readonly #credentials: Credentials;
+  readonly #log: Log;
+  readonly #eventsOf: (subject: Subject) => Tell;
   readonly #stop = stopper();
 
   /** This asks the server nothing yet. */
@@ -68,9 +72,18 @@ export class Cluster {
     this.source = new ApiSource(this.api, machine.name);
     this.staticPods = new StaticPods(machine.name, host.layout, readOnly ? undefined : host);
     this.tokens = clusterTokens(this.api);
-    this.events = clusterEvents(this.api, machine.name, (pod) =>
-      isFromCluster(pod) ? pod : (mirrorOf(pod, this.source) ?? pod),
-    );
+    this.#log = host.log;
+    this.#eventsOf = clusterEvents(this.api, machine.name);
+    // The API server knows a static pod by its mirror.
+    this.events = (pod, container) => (type, reason, message) => {
+      const known = isFromCluster(pod) ? pod : (mirrorOf(pod, this.source) ?? pod);
+      this.#eventsOf(podSubject(known, container))(type, reason, message);
+    };
+  }
+
+  /** What stands between the node and its cluster. */
+  get problems(): Problem[] {
+    return [this.api.trouble ?? [], this.keeper?.problem ?? []].flat();
   }
 
   stop(): void {
@@ -100,7 +113,10 @@ export class Cluster {
     ]);
     // With a wrong name, every pod on the disk would look like an orphan.
     if (!node)
-      throw new Error(`the cluster has no node "${name}". If this node goes by another name, give --hostname-override`);
+      throw new VolumeError(
+        "NoSuchNode",
+        `the cluster has no node "${name}". If this node goes by another name, give --hostname-override`,
+      );
     this.objects.start();
     this.#machine.nodeRead = true;
     this.#machine.labels = node.metadata.labels ?? {};
@@ -115,7 +131,10 @@ export class Cluster {
 
   /** Registers the node, and keeps the cluster told until `stop`. */
   join({ store, volumes, pods, drivers, runtime, onDriverChange }: Member): void {
-    const { api, source } = this;
+    const { api, source, objects } = this;
+    const { name } = this.#machine;
+    // The API server may be a static pod itself.
+    store.excuse(source.name, this.staticPods.isStatic);
     const onRegistered = (): void => {
       for (const job of [mirrors, csiDrivers]) job.ask();
     };
@@ -125,6 +144,8 @@ export class Cluster {
       machine: this.#machine,
       volumes,
       runtime,
+      log: this.#log,
+      tell: this.#eventsOf(nodeSubject(name)),
       onRegistered,
       onFacts: () => pods.readmit(),
     });
@@ -161,32 +182,14 @@ export class Cluster {
       if (coverage !== store.coverage || entries.some(({ origin }) => origin.file)) mirrors.ask();
       coverage = store.coverage;
     });
+    const resizes = new ResizeStatuses({ api, objects, node: name, eventsOf: this.#eventsOf });
+    const volumeEvents = new VolumeEvents({ store, volumes }, this.events, api.signal);
+    pods.onChange((worker) => volumeEvents.changed(worker));
     volumes.onAttempt(({ operation, failure }) => {
-      if (operation.op === "expand" && !failure) this.#reportGrowth(operation.wanted);
+      if (operation.op === "expand") resizes.report(operation.wanted, failure);
     });
     void this.#credentials.keep(api);
     this.objects.start();
     keeper.start();
-  }
-
-  #reportGrowth({ claim, growth, pod, name }: DesiredMount): void {
-    if (!claim || !growth) return;
-    const done = ["FileSystemResizePending", "Resizing", "NodeResizeError"].map((type) => ({ type, $patch: "delete" }));
-    const status = {
-      capacity: { storage: bytesAsQuantity(growth.to) },
-      allocatedResourceStatuses: { storage: null },
-      ...(claim.status?.conditions && { conditions: done }),
-    };
-    void this.api.insist(`reporting the size of claim ${claim.metadata.name}`, async () => {
-      await this.api
-        .patch(`${objectPath("PersistentVolumeClaim", claim.metadata)}/status`, { status }, "strategic-merge")
-        .catch(unlessStatus(404));
-      this.objects.refresh({ kind: "PersistentVolumeClaim", ...claim.metadata });
-      this.events(pod)(
-        "Normal",
-        "FileSystemResizeSuccessful",
-        `MountVolume.NodeExpandVolume succeeded for volume "${name}"`,
-      );
-    });
   }
 }

@@ -1,15 +1,19 @@
-import type { Pod } from "../../plugins/objects.ts";
+import type { V1ObjectReference } from "@kubernetes/client-node";
+import type { Claim, Pod } from "../../plugins/objects.ts";
+import { pause, pauseAfter } from "../clock.ts";
 import { Limiter } from "../limiter.ts";
-import type { Events } from "../pods/events.ts";
+import type { Tell } from "../pods/events.ts";
 import { apiTime } from "../pods/status.ts";
-import { type Api, hasStatus } from "./api.ts";
+import { API_BACKOFF, type Api, hasStatus } from "./api.ts";
 
 /** The kubelet's limits for one object: a burst, and then one more now and then. */
 const BURST = 25;
 const REFILL_MS = 5 * 60_000;
 /** Events are the first thing to give up when the server is slow or away. */
 const MAX_WAITING = 1000;
-const MAX_PODS = 4096;
+/** About half a minute, for an event that the server does not take. */
+const MAX_TRIES = 14;
+const MAX_OBJECTS = 4096;
 const MAX_MESSAGE = 1024;
 
 interface Account {
@@ -19,17 +23,33 @@ interface Account {
   sent: Map<string, { name: string; count: number }>;
 }
 
-/** `objectOf` gives the pod that the API server has: for a static pod, its mirror. */
-export function clusterEvents(api: Api, node: string, objectOf: (pod: Pod) => Pod): Events {
+export type Subject = V1ObjectReference & { name: string; uid: string };
+
+export function podSubject({ metadata: { name, namespace, uid }, spec }: Pod, container?: string): Subject {
+  const others = ["initContainers", "ephemeralContainers"] as const;
+  const list = others.find((key) => spec[key]?.some((it) => it.name === container)) ?? "containers";
+  return { apiVersion: "v1", kind: "Pod", name, namespace, uid, fieldPath: container && `spec.${list}{${container}}` };
+}
+
+export function claimSubject({ metadata: { name, namespace, uid = name } }: Claim): Subject {
+  return { apiVersion: "v1", kind: "PersistentVolumeClaim", name, namespace, uid };
+}
+
+/** The kubelet gives a Node's name for its UID, and `kubectl describe` looks for that. */
+export const nodeSubject = (name: string): Subject => ({ kind: "Node", name, uid: name });
+
+/** Returns what sends the events of an object. */
+export function clusterEvents(api: Api, node: string): (subject: Subject) => Tell {
   const accounts = new Map<string, Account>();
   const queue = new Limiter(1);
-  let [waiting, serial] = [0, 0];
+  let waiting = 0;
+  let serial = 0;
 
   function accountOf(uid: string): Account {
     const account = accounts.get(uid) ?? { allowance: {}, sent: new Map() };
     accounts.set(uid, account);
     for (const oldest of accounts.keys()) {
-      if (accounts.size <= MAX_PODS) break;
+      if (accounts.size <= MAX_OBJECTS) break;
       accounts.delete(oldest);
     }
     return account;
@@ -42,10 +62,24 @@ export function clusterEvents(api: Api, node: string, objectOf: (pod: Pod) => Po
     return now >= 1 && waiting < MAX_WAITING;
   }
 
-  return (pod, container) => (type, reason, whole) => {
-    const { name, namespace, uid } = objectOf(pod).metadata;
-    const [account, message, now] = [accountOf(uid), whole.slice(0, MAX_MESSAGE), apiTime(Date.now())];
-    const key = [container, reason, message].join(" ");
+  async function deliver(send: () => Promise<unknown>): Promise<void> {
+    for (let tries = 1; tries <= MAX_TRIES && !api.signal.aborted; tries++) {
+      try {
+        await send();
+        return;
+      } catch (error) {
+        if (!hasStatus(error, 0, 401, 429, 500, 502, 503, 504)) return;
+        await pause(pauseAfter(tries, API_BACKOFF), api.signal);
+      }
+    }
+  }
+
+  return (involvedObject) => (type, reason, whole) => {
+    const { name, namespace = "default", uid, fieldPath } = involvedObject;
+    const account = accountOf(uid);
+    const message = whole.slice(0, MAX_MESSAGE);
+    const now = apiTime(Date.now());
+    const key = [fieldPath, reason, message].join(" ");
     const earlier = account.sent.get(key);
     if (earlier) earlier.count++;
     if (!mayTell(account, type)) return;
@@ -55,22 +89,8 @@ export function clusterEvents(api: Api, node: string, objectOf: (pod: Pod) => Po
     };
     if (account.sent.size < BURST * 4) account.sent.set(key, own);
 
-    const list = pod.spec.initContainers?.some((it) => it.name === container) ? "initContainers" : "containers";
-    const involvedObject = {
-      apiVersion: "v1",
-      kind: "Pod",
-      name,
-      namespace,
-      uid,
-      fieldPath: container && `spec.${list}{${container}}`,
-    };
     const path = `/api/v1/namespaces/${namespace}/events`;
     const times = { count: own.count, lastTimestamp: now };
-    const source = {
-      source: { component: "kubelet", host: node },
-      reportingComponent: "kubelet",
-      reportingInstance: node,
-    };
     const create = (): Promise<unknown> =>
       api.post(path, {
         metadata: { name: own.name },
@@ -80,13 +100,17 @@ export function clusterEvents(api: Api, node: string, objectOf: (pod: Pod) => Po
         message,
         firstTimestamp: now,
         ...times,
-        ...source,
+        source: { component: "kubelet", host: node },
+        reportingComponent: "kubelet",
+        reportingInstance: node,
       });
-    const send = (): Promise<unknown> =>
-      earlier ? api.patch(`${path}/${own.name}`, times).catch((error) => hasStatus(error, 404) && create()) : create();
+    const repeat = (): Promise<unknown> =>
+      api
+        .patch(`${path}/${own.name}`, times)
+        .catch((error) => (hasStatus(error, 404) ? create() : Promise.reject(error)));
     waiting++;
     queue
-      .run(send, api.signal, type === "Warning" ? 0 : 1)
+      .run(() => deliver(earlier ? repeat : create), api.signal, type === "Warning" ? 0 : 1)
       .catch(() => {})
       .finally(() => waiting--);
   };

@@ -2,28 +2,39 @@
 import { readFileSync, statfsSync } from "node:fs";
 import { release } from "node:os";
 import type { V1NodeCondition, V1NodeStatus } from "@kubernetes/client-node";
-import { ifExists, messageOf } from "../../plugins/errors.ts";
+import { ifExists } from "../../plugins/errors.ts";
 import { units } from "../../plugins/quantity.ts";
 import type { Config } from "../config/settings.ts";
 import { ARCHITECTURE, type Machine } from "../node-facts.ts";
 import type { Runtime } from "../pods/runtime.ts";
 import { bootId } from "../records.ts";
 import { KUBERNETES_VERSION } from "../version.ts";
+import type { Verdict } from "./readiness.ts";
 
 const textOf = (path: string): string => ifExists(() => readFileSync(path, "utf8"))?.trim() ?? "";
 
-/** Why pods cannot run here, if they cannot. */
-async function whyNotReady(runtime: Runtime | undefined): Promise<string | undefined> {
-  try {
-    const { status } = (await runtime?.client.call("Status", {}, { signal: AbortSignal.timeout(5000) })) ?? {};
-    const unmet = status?.conditions.find((it) => /^(Runtime|Network)Ready$/.test(it.type) && !it.status);
-    return (
-      unmet &&
-      `container runtime ${unmet.type === "NetworkReady" ? "network " : ""}not ready: ${unmet.reason}: ${unmet.message}`
-    );
-  } catch (error) {
-    return messageOf(error);
-  }
+/** The kubelet's words for each of its reasons. */
+const WORDS: Record<string, string> = {
+  KubeletHasSufficientMemory: "kubelet has sufficient memory available",
+  KubeletHasInsufficientMemory: "kubelet has insufficient memory available",
+  KubeletHasNoDiskPressure: "kubelet has no disk pressure",
+  KubeletHasDiskPressure: "kubelet has disk pressure",
+  KubeletHasSufficientPID: "kubelet has sufficient PID available",
+  KubeletHasInsufficientPID: "kubelet has insufficient PID available",
+};
+
+/** None while that is not known: the Node keeps what it has. */
+function readyCondition(verdict: Verdict): V1NodeCondition[] {
+  if (verdict.is === "unknown") return [];
+  if (verdict.is === "unready")
+    return [{ type: "Ready", status: "False", reason: "KubeletNotReady", message: verdict.why }];
+  return [{ type: "Ready", status: "True", reason: "KubeletReady", message: "kubelet is posting ready status" }];
+}
+
+/** None until the runtime has answered. */
+function runtimeVersion(runtime: Runtime | undefined): string | undefined {
+  if (!runtime) return "none://";
+  return runtime.info && `${runtime.info.name}://${runtime.info.version.replace(/^v/, "")}`;
 }
 
 function pressures({ evictionHard, rootDir }: Config): V1NodeCondition[] {
@@ -38,7 +49,7 @@ function pressures({ evictionHard, rootDir }: Config): V1NodeCondition[] {
     type: string,
     signal: string,
     [free, total]: number[],
-    [fine, short]: string[],
+    [fine, short]: [string, string],
   ): V1NodeCondition => {
     const threshold = evictionHard[signal] ?? "0";
     const pressed =
@@ -47,7 +58,7 @@ function pressures({ evictionHard, rootDir }: Config): V1NodeCondition[] {
       type,
       status: pressed ? "True" : "False",
       reason: pressed ? short : fine,
-      message: `${signal} is ${pressed ? "below" : "not below"} ${threshold}`,
+      message: pressed ? `${WORDS[short]}: ${signal} is below ${threshold}` : WORDS[fine],
     };
   };
   return [
@@ -72,37 +83,25 @@ function pressures({ evictionHard, rootDir }: Config): V1NodeCondition[] {
   ];
 }
 
-/** Without times, so that two of them can be compared. */
-export async function describeNode(
+/** Without times, so that two of them can be compared, and without addresses, which may be another's to set. */
+export function describeNode(
   config: Config,
   machine: Machine,
   runtime: Runtime | undefined,
-): Promise<V1NodeStatus> {
-  const trouble = await whyNotReady(runtime);
-  const ready = {
-    type: "Ready",
-    status: trouble ? "False" : "True",
-    reason: trouble ? "KubeletNotReady" : "KubeletReady",
-    message: trouble ?? "volumelet is posting ready status",
-  };
+  verdict: Verdict,
+): V1NodeStatus {
   return {
     capacity: { ...machine.capacity },
     allocatable: { ...machine.allocatable },
-    addresses: [
-      ...machine.addresses.map((address) => ({ type: "InternalIP", address })),
-      { type: "Hostname", address: machine.name },
-    ],
     daemonEndpoints: { kubeletEndpoint: { Port: config.port } as never },
-    conditions: [...pressures(config), ready],
+    conditions: [...pressures(config), ...readyCondition(verdict)],
     nodeInfo: {
       machineID: textOf("/etc/machine-id"),
       systemUUID: textOf("/sys/class/dmi/id/product_uuid"),
       bootID: bootId(),
       kernelVersion: release(),
       osImage: /^PRETTY_NAME="?([^"\n]*)/m.exec(textOf("/etc/os-release"))?.[1] ?? "Linux",
-      containerRuntimeVersion: runtime?.info
-        ? `${runtime.info.name}://${runtime.info.version.replace(/^v/, "")}`
-        : "none://",
+      containerRuntimeVersion: runtimeVersion(runtime) as string,
       kubeletVersion: `${KUBERNETES_VERSION}+volumelet`,
       kubeProxyVersion: "",
       operatingSystem: "linux",

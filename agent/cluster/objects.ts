@@ -52,6 +52,7 @@ export class ClusterObjects implements LiveObjects {
   #drivers: Map<string, AnyObject> | undefined;
   #driversError: unknown;
   #polled = 0;
+  #givenUp: unknown;
 
   constructor(api: Api) {
     this.#api = api;
@@ -87,6 +88,12 @@ export class ClusterObjects implements LiveObjects {
     );
   }
 
+  /** For a look that cannot wait: what has not been read yet fails with this error. */
+  giveUp(error: unknown): void {
+    this.#givenUp = error;
+    this.#topics.publish(...this.#topics.keys());
+  }
+
   names(): string[] {
     return [];
   }
@@ -96,7 +103,7 @@ export class ClusterObjects implements LiveObjects {
       kind === "CSIDriver"
         ? { known: this.#drivers && { object: this.#drivers.get(name) }, error: this.#driversError }
         : this.#slots.get(keyOf({ kind, name, namespace }));
-    if (!slot?.known) throw slot?.error ?? pending(`${kind} "${name}" to be read from the API server`);
+    if (!slot?.known) throw slot?.error ?? this.#givenUp ?? pending(`${kind} "${name}" to be read from the API server`);
     return slot.known.object as ObjectOfKind[K] | undefined;
   }
 

@@ -2,6 +2,7 @@ import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import type { DriverCall } from "../../plugins/drivers.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { Agent } from "../agent.ts";
+import { goStatus } from "../cluster/volume-words.ts";
 import type { PodWorker } from "../pods/worker.ts";
 import { volumesOf } from "../status.ts";
 import { plain } from "../text.ts";
@@ -30,13 +31,6 @@ const STATS: Record<string, [keyof VolumeStats, string]> = {
   inodes_free: ["inodesFree", "The free inodes in a claim's volume"],
   inodes_used: ["inodesUsed", "The inodes used in a claim's volume"],
 };
-
-const camel = (status: string): string =>
-  status === "OK"
-    ? status
-    : status === "CANCELLED"
-      ? "Canceled"
-      : status.toLowerCase().replace(/(?:^|_)(.)/g, (_, it) => it.toUpperCase());
 
 /** Starts counting. Returns what gives the text for `/metrics`. */
 export function watchMetrics(agent: Agent): () => Promise<string> {
@@ -70,7 +64,7 @@ export function watchMetrics(agent: Agent): () => Promise<string> {
   reporter.onCall(({ type, driver, method, status, seconds }: DriverCall) => {
     const service = method.startsWith("Node") ? "Node" : method.startsWith("GetPlugin") ? "Identity" : "Controller";
     if (type === "csi")
-      calls.labels(plain(driver), `/csi.v1.${service}/${method}`, camel(status), "false").observe(seconds);
+      calls.labels(plain(driver), `/csi.v1.${service}/${method}`, goStatus(status), "false").observe(seconds);
   });
 
   const starts = histogram(
