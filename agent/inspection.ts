@@ -1,12 +1,14 @@
 /** Looks at a node without an agent, and without changing it: what `plan` does, and `status` when no agent runs. */
 import { accessSync, constants } from "node:fs";
 import { NOTHING, type PodState } from "../cri/state.ts";
-import { messageOf } from "../plugins/errors.ts";
+import { messageOf, reasonOf, VolumeError } from "../plugins/errors.ts";
 import { MountTable } from "../plugins/host/mount-table.ts";
 import { Layout } from "../plugins/layout.ts";
 import { silentLog } from "../plugins/log.ts";
 import { fullName } from "../plugins/objects.ts";
 import { type AgentOptions, assemble, type NodeParts } from "./agent.ts";
+import { after } from "./clock.ts";
+import type { Cluster } from "./cluster/cluster.ts";
 import type { Config } from "./config/settings.ts";
 import { deadMounts } from "./plan/dead-mounts.ts";
 import { dryRun, type Plan } from "./plan/dry-run.ts";
@@ -15,8 +17,9 @@ import { Admission } from "./pods/admission.ts";
 import { lastProblems } from "./pods/last-problems.ts";
 import type { RuntimeInfo } from "./pods/runtime.ts";
 import { podStatus } from "./pods/status.ts";
+import { statusWithoutSpec } from "./pods/status-without-spec.ts";
 import type { Problem } from "./problem.ts";
-import { canonical, foreignPods, kubeletIsLive } from "./root.ts";
+import { foreignPods, kubeletIsLive } from "./root.ts";
 import { snapshot } from "./sources/manifests/snapshot.ts";
 import type { Update } from "./sources/source.ts";
 import { deviceReports, type NodeStatus, nodeStatus, type PodReport, type PodView, podReport } from "./status.ts";
@@ -24,8 +27,12 @@ import { counted } from "./text.ts";
 
 /** A plan must not hang on a runtime or a mount that does. */
 const PATIENCE_MS = 3000;
+/** How long `status` waits for the objects that the pods use, once the API server has listed the pods. */
+const OBJECTS_MS = 5000;
 
 export interface Inspection extends NodeParts {
+  /** The API server could not be asked, so its pods are known only by their traces. */
+  clusterUnread?: boolean;
   /** Unset if the runtime could not be asked. */
   runtime?: {
     info: RuntimeInfo;
@@ -37,7 +44,7 @@ export interface Inspection extends NodeParts {
 /** The manifests at `paths`, and at the configured URL. */
 export function readManifests(config: Config, paths: string[]): Promise<Update> {
   const url = config.manifestUrl ? { url: config.manifestUrl, headers: config.manifestUrlHeaders } : undefined;
-  return snapshot(paths, url, new Layout(canonical(config.rootDir)));
+  return snapshot(paths, url, new Layout(config.rootDir));
 }
 
 async function askRuntime({ config, found, store }: NodeParts): Promise<Inspection["runtime"]> {
@@ -65,12 +72,52 @@ async function askRuntime({ config, found, store }: NodeParts): Promise<Inspecti
   }
 }
 
+/** Reads the cluster if that can be done promptly. An outage is when `status` is needed most. */
+async function lookOrGoOn(node: Inspection, cluster: Cluster): Promise<void> {
+  const { store, volumes, found, notes } = node;
+  const silence = new VolumeError(
+    "ApiServerUnreachable",
+    `the API server of ${node.config.kubeconfig} gave no answer within ${PATIENCE_MS / 1000} s`,
+  );
+  let cancel: (() => void) | undefined;
+  const limit = new Promise<never>((_, reject) => {
+    cancel = after(PATIENCE_MS, () => reject(silence));
+  });
+  try {
+    store.apply(cluster.source.name, await Promise.race([cluster.look(volumes), limit]));
+    const late = new VolumeError(
+      "ApiServerUnreachable",
+      `the API server did not give it within ${OBJECTS_MS / 1000} s`,
+    );
+    setTimeout(() => cluster.objects.giveUp(late), OBJECTS_MS).unref();
+  } catch (error) {
+    // Beside a kubelet, an unknown name is a mistake on the command line. After an agent, the Node has been deleted.
+    if (reasonOf(error, "") === "NoSuchNode" && ![...found.values()].some(({ mode }) => mode)) throw error;
+    node.clusterUnread = true;
+    store.expect(cluster.source.name);
+    cluster.stop();
+    cluster.objects.giveUp(new VolumeError("ApiServerUnreachable", messageOf(error)));
+    notes.push({
+      reason: "ClusterUnread",
+      message: `the cluster's pods are shown as the disk and the runtime have them, without their specs, their readiness or the volumes that were never set up: ${messageOf(error)}`,
+    });
+  } finally {
+    cancel?.();
+  }
+}
+
+export interface InspectOptions extends Pick<AgentOptions, "plugins"> {
+  askFlexDrivers?: boolean;
+  /** A plan means nothing without the cluster's pods. A status still does. */
+  withoutCluster?: "fail" | "go on";
+}
+
 /** Runs `use` on the node as it is, with these objects. */
 export async function inspect<T>(
   config: Config,
   update: Update,
   use: (node: Inspection) => Promise<T>,
-  { plugins, askFlexDrivers }: Pick<AgentOptions, "plugins"> & { askFlexDrivers?: boolean } = {},
+  { plugins, askFlexDrivers, withoutCluster = "fail" }: InspectOptions = {},
 ): Promise<T> {
   // A look must not wait long for a mount that is dead.
   const impatient = { ...config, operationTimeoutMs: Math.min(config.operationTimeoutMs, PATIENCE_MS) };
@@ -79,7 +126,8 @@ export async function inspect<T>(
   try {
     if (askFlexDrivers) await node.flex.watch(stop.signal);
     const { cluster, store, found } = node;
-    if (cluster) store.apply(cluster.source.name, await cluster.look(node.volumes));
+    if (cluster && withoutCluster === "go on") await lookOrGoOn(node, cluster);
+    else if (cluster) store.apply(cluster.source.name, await cluster.look(node.volumes));
     else store.apply("manifests", update);
     if (config.runtimeEndpoint !== "none") {
       node.runtime = await askRuntime(node).catch((error) => {
@@ -125,7 +173,7 @@ export async function planFor(node: Inspection): Promise<Plan> {
   const { config, machine, runtime, host, found } = node;
   const admission =
     config.runtimeEndpoint === "none" ? undefined : new Admission(machine, () => node.abilities(runtime?.info));
-  const beside = node.cluster && (await kubeletIsLive(host.layout));
+  const beside = node.cluster && !node.clusterUnread && (await kubeletIsLive(host.layout));
   const plan = await dryRun({
     ...node,
     admission,
@@ -141,7 +189,7 @@ export async function planFor(node: Inspection): Promise<Plan> {
   return { ...plan, notes: [...plan.notes, ...node.notes] };
 }
 
-function viewOf(uid: string, { store, found, runtime, machine, cluster }: Inspection): PodView {
+function viewOf(uid: string, { store, found, runtime, machine, cluster, clusterUnread }: Inspection): PodView {
   const pod = store.pod(uid);
   const record = found.get(uid)?.record;
   const state = runtime?.pods.get(uid) ?? NOTHING;
@@ -159,21 +207,36 @@ function viewOf(uid: string, { store, found, runtime, machine, cluster }: Inspec
     message: () => undefined,
     recursiveReadOnly: false,
   };
+  // Without its source, a pod that a kubelet or a cluster put here cannot be called an orphan.
+  const sourceUnread = cluster ? !!clusterUnread : found.get(uid)?.mode !== "standalone";
+  let status = pod?.status;
+  if (pod && runtime) status ??= podStatus(pod, { ...known, ...unknown, runtimeName: runtime.info.name });
+  else if (clusterUnread && runtime) status = statusWithoutSpec(state);
   return {
-    ...{
-      uid,
-      pod,
-      refusal: undefined,
-      failure: undefined,
-      step: { op: "rest" },
-      ending: record?.ending,
-      startTime: record?.startTime,
-    },
+    uid,
+    pod,
+    refusal: undefined,
+    failure: undefined,
+    step: { op: "rest" },
+    ending: record?.ending,
+    startTime: record?.startTime,
     name: identity ? fullName({ metadata: identity }) : uid,
-    // Without its source, a pod that a kubelet or a cluster put here cannot be called an orphan.
-    wanted: pod ? !pod.metadata.deletionTimestamp : !cluster && found.get(uid)?.mode !== "standalone",
-    status: pod?.status ?? (pod && runtime && podStatus(pod, { ...known, ...unknown, runtimeName: runtime.info.name })),
+    wanted: pod ? !pod.metadata.deletionTimestamp : sourceUnread,
+    status,
   };
+}
+
+/** Adds what only the agent knew of the pod as a whole, and of volumes that have left no trace. */
+function withLastProblems(report: PodReport, last: Problem[]): PodReport {
+  const said = new Set(report.problems.map(({ message }) => message));
+  const traced = new Set(report.volumes.map(({ name }) => name));
+  const added = last.filter(
+    ({ message, volume }) => !said.has(message) && (volume === undefined || !traced.has(volume)),
+  );
+  const untraced = added.flatMap(({ volume: name, reason, message }): PodReport["volumes"] =>
+    name === undefined ? [] : [{ name, state: "waiting", steps: [], problem: { reason, message } }],
+  );
+  return { ...report, volumes: [...report.volumes, ...untraced], problems: [...report.problems, ...added] };
 }
 
 /** Adds the causes that only the agent knew, or that a look at the machine finds. */
@@ -205,9 +268,10 @@ export async function statusFromDisk(node: Inspection): Promise<NodeStatus> {
   const reports = views.map((view) => podReport(view, node));
   const seen = { volumes: deviceReports(node), claims: node.claims?.reports() ?? [], drivers: [] };
   const [{ problems: foreseen }, dead] = await Promise.all([planFor(node), deadMounts(host, reports, PATIENCE_MS)]);
-  const pods = reports.map((report) =>
-    withCauses(report, dead, [...lastProblems(host.layout, report.uid), ...foreseen]),
-  );
+  const pods = reports.map((report) => {
+    const last = lastProblems(host.layout, report.uid);
+    return withLastProblems(withCauses(report, dead, [...last, ...foreseen]), last);
+  });
   const header = {
     name: machine.name,
     mode,
