@@ -378,10 +378,7 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
         volumes: deviceReports(view),
         claims: claims?.reports() ?? [],
       };
-      const own = [
-        trouble ? { reason: "RuntimeUnavailable", message: trouble } : [],
-        cluster?.api.trouble ?? [],
-      ].flat();
+      const own = [trouble ? { reason: "RuntimeUnavailable", message: trouble } : [], cluster?.problems ?? []].flat();
       return nodeStatus({ node, ...reports, drivers: driverReports() }, store, own);
     },
     async stop() {
