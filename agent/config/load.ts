@@ -4,11 +4,13 @@ import { messageOf } from "../../plugins/errors.ts";
 import { didYouMean } from "../../plugins/suggest.ts";
 import { UsageError } from "../problem.ts";
 import { cannotRead, readBytes } from "../sources/manifests/files.ts";
+import { strayHint } from "../sources/manifests/strays.ts";
 import { decodeText } from "../sources/manifests/text.ts";
 import { type Document, isRecord, parseDocuments } from "../sources/manifests/yaml.ts";
 import { IDLE_FIELDS, IDLE_FLAGS, IDLE_SWITCHES } from "./kubelet-only.ts";
 import { type Config, DEFAULTS, SETTINGS, type Setting } from "./settings.ts";
-import { duration, path } from "./values.ts";
+import { meansDefault, type Place } from "./unset.ts";
+import { path } from "./values.ts";
 
 export interface LoadedConfig {
   config: Config;
@@ -29,8 +31,12 @@ export function loadConfig(flags: Record<string, unknown>): LoadedConfig {
   if (typeof file === "string" && file) readConfigFile(file, loaded);
   if (typeof directory === "string" && directory)
     for (const dropIn of dropIns(directory)) readConfigFile(dropIn, loaded);
+  // The kubelet keeps this from the time when a file had only the first of the two.
+  if (loaded.given.has("statusUpdateMs") && !loaded.given.has("statusReportMs"))
+    loaded.config.statusReportMs = loaded.config.statusUpdateMs;
   for (const [key, { flag }] of ALL) {
-    if (flag && flags[flag] !== undefined) set(loaded, key, flags[flag], ".", `--${flag}`);
+    const refuse = (message: string): UsageError => new UsageError(`--${flag} ${message}`);
+    if (flag && flags[flag] !== undefined) set(loaded, key, flags[flag], { place: "flag", base: ".", refuse });
   }
   loaded.idle.push(
     ...[...IDLE_FLAGS, ...IDLE_SWITCHES].flatMap((flag) => (flags[flag] === undefined ? [] : `--${flag}`)),
@@ -51,57 +57,66 @@ function dropIns(directory: string): string[] {
   }
 }
 
-function set(loaded: LoadedConfig, key: keyof Config, raw: unknown, base: string, where: string): void {
-  const { parse, initial } = SETTINGS[key] as Setting<unknown>;
-  try {
-    const value = parse(raw, base);
-    // To the kubelet a zero duration means the default, and kubeadm writes many of them.
-    Object.assign(loaded.config, { [key]: parse === duration && value === 0 ? initial : value });
-  } catch (error) {
-    throw new UsageError(`${where} ${messageOf(error)}`);
-  }
-  loaded.given.add(key);
+/** Where a value was written. */
+interface Origin {
+  place: Place;
+  /** Where a relative path starts. */
+  base: string;
+  refuse(message: string): UsageError;
 }
 
+function set(loaded: LoadedConfig, key: keyof Config, raw: unknown, { place, base, refuse }: Origin): void {
+  const { parse, initial } = SETTINGS[key] as Setting<unknown>;
+  const unset = meansDefault(key, raw, place);
+  try {
+    Object.assign(loaded.config, { [key]: unset ? initial : parse(raw, base) });
+  } catch (error) {
+    throw refuse(messageOf(error));
+  }
+  // An empty flag is how to do without what a file, or the agent that last ran, has set.
+  if (unset && place === "file") loaded.given.delete(key);
+  else loaded.given.add(key);
+}
+
+/** A path with such an end names another directory than the one that its author sees. */
+const STRAY_END = /^[\u00a0\u2007\u202f\u200b\u201c\u2018]|[\u00a0\u2007\u202f\u200b]$/;
+
 function readConfigFile(file: string, loaded: LoadedConfig): void {
+  let text = "";
+  const refusal = (line: number | undefined, message: string): UsageError =>
+    new UsageError(`${file}${line ? `:${line}` : ""}: ${message}${strayHint(text, line)}`);
   let documents: Document[];
   try {
-    documents = parseDocuments(decodeText(readBytes(file)));
+    text = decodeText(readBytes(file));
+    documents = parseDocuments(text);
   } catch (error) {
     const { line, message } = cannotRead(error);
-    throw new UsageError(`${file}${line ? `:${line}` : ""}: ${message}`);
+    throw refusal(line, message);
   }
   const [document, second] = documents.filter(({ value }) => isRecord(value) && value.kind === "KubeletConfiguration");
-  if (!document || !isRecord(document.value) || document.value.apiVersion !== API_VERSION) {
-    throw new UsageError(`${file}: a config file needs "kind: KubeletConfiguration" and "apiVersion: ${API_VERSION}"`);
-  }
-  if (second)
-    throw new UsageError(
-      `${file}:${second.lineOf([])}: a config file holds one KubeletConfiguration, and this is a second`,
-    );
+  if (!document || !isRecord(document.value) || document.value.apiVersion !== API_VERSION)
+    throw refusal(undefined, `a config file needs "kind: KubeletConfiguration" and "apiVersion: ${API_VERSION}"`);
+  if (second) throw refusal(second.lineOf([]), "a config file holds one KubeletConfiguration, and this is a second");
 
   const visit = (fields: Record<string, unknown>, parents: string[]): void => {
     for (const [name, value] of Object.entries(fields)) {
       const field = [...parents, name].join(".");
-      const where = `${file}:${document.lineOf([...parents, name])}: ${field}`;
+      const refuse = (message: string): UsageError =>
+        refusal(document.lineOf([...parents, name]), `${field} ${message}`);
       const [key] = ALL.find(([, setting]) => setting.field === field) ?? [];
       const isGroup = FIELDS.some((it) => it.startsWith(`${field}.`));
       if (!isGroup && !FIELDS.includes(field)) {
-        const siblings = FIELDS.map((it) => it.split(".")).filter((it) =>
-          parents.every((parent, index) => it[index] === parent),
-        );
-        throw new UsageError(
-          `${where} is not a known field.${didYouMean(
-            name,
-            siblings.flatMap((it) => it[parents.length] ?? []),
-          )}`,
-        );
+        const siblings = FIELDS.map((it) => it.split("."))
+          .filter((it) => parents.every((parent, index) => it[index] === parent))
+          .flatMap((it) => it[parents.length] ?? []);
+        throw refuse(`is not a known field.${didYouMean(name, siblings)}`);
       }
-      if (value === null) continue;
-      if (key) set(loaded, key, value, dirname(resolve(file)), where);
+      if (key && typeof value === "string" && STRAY_END.test(value)) throw refuse("has a stray character");
+      if (key) set(loaded, key, value, { place: "file", base: dirname(resolve(file)), refuse });
+      else if (value === null) continue;
       else if (IDLE_FIELDS.includes(field)) loaded.idle.push(field);
       else if (isGroup && isRecord(value)) visit(value, [...parents, name]);
-      else if (isGroup) throw new UsageError(`${where} must be a map`);
+      else if (isGroup) throw refuse("must be a map");
     }
   };
   visit(document.value, []);

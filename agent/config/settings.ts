@@ -40,7 +40,7 @@ export const SETTINGS = {
   keepTerminatedPodVolumes: setting("keep-terminated-pod-volumes", "", as.flag, false, "Keep a finished pod's volumes mounted until the pod is deleted"),
   operationTimeoutMs: setting("volume-operation-timeout", "", as.duration, 120_000, "The deadline of one volume operation"),
   republishMs: setting("sync-frequency", "syncFrequency", as.duration, 60_000, "How often a CSI volume with requiresRepublish is published again"),
-  volumeStatsMs: setting("volume-stats-agg-period", "volumeStatsAggPeriod", as.duration, 60_000, "How often volumes are measured and checked"),
+  volumeStatsMs: setting("volume-stats-agg-period", "volumeStatsAggPeriod", as.period, 60_000, "How often volumes are measured and checked"),
 
   runtimeEndpoint: setting("container-runtime-endpoint", "containerRuntimeEndpoint", as.endpoint, "unix:///run/containerd/containerd.sock", 'The runtime\'s socket, or "none" for volumes without containers'),
   imageEndpoint: setting("image-service-endpoint", "imageServiceEndpoint", as.endpoint, "", "The image service's socket, if not the runtime's"),

@@ -49,6 +49,14 @@ export const duration: Parse<number> = (raw) => {
   return parts.reduce((sum, [, amount, unit = ""]) => sum + Number(amount) * (UNIT_MS[unit] ?? 0), 0);
 };
 
+/** A negative one means never. */
+export const period: Parse<number> = (raw, base) => {
+  const value = String(last(raw));
+  if (!value.startsWith("-")) return duration(raw, base);
+  duration(value.slice(1), base);
+  return Number.MAX_SAFE_INTEGER;
+};
+
 export const quantity: Parse<string> = (raw) =>
   isQuantity(String(last(raw))) ? String(last(raw)) : fail("a quantity, such as 10Mi", raw);
 
@@ -95,7 +103,7 @@ export const endpoint: Parse<string> = (raw, base) => {
   if (/^(?!unix:)[a-z]+:\/\//.test(value)) fail("a Unix socket, such as unix:///run/containerd/containerd.sock", raw);
   return `unix://${resolve(base, value.replace(/^unix:(\/\/)?/, ""))}`;
 };
-export const endpoints: Parse<string[]> = (raw, base) => [raw].flat().map((item) => endpoint(item, base));
+export const endpoints: Parse<string[]> = (raw, base) => [raw].flat().flatMap((item) => endpoint(item, base) || []);
 
 export const url: Parse<string> = (raw, base) => {
   const value = text(raw, base);

@@ -7,6 +7,7 @@ import { judgeKind } from "./kinds.ts";
 import { entriesOf, isDataKey, validateObject } from "./objects.ts";
 import { Rules } from "./rules.ts";
 import { type Complain, checkShape } from "./shape.ts";
+import { strayHint } from "./strays.ts";
 import { decodeText, MAX_FILE_BYTES, ReadError } from "./text.ts";
 import { MAX_REPLICAS, type Workload } from "./workloads.ts";
 import { formatPath, isRecord, type Path, parseDocuments } from "./yaml.ts";
@@ -39,31 +40,17 @@ export function readManifest(bytes: Uint8Array, file: string): Reading {
     if (bytes.length <= MAX_FILE_BYTES) text ??= Buffer.from(bytes).toString("latin1").replaceAll("\0", "");
   }
   if (reading.problems.length === 0) return reading;
-  const problems =
-    asTemplate(text ?? "", reading.problems) ??
-    reading.problems.slice(0, MAX_PROBLEMS).map((it) => withHint(text ?? "", it));
+  const template = asTemplate(text ?? "", reading.problems);
+  const problems = template ?? reading.problems.slice(0, MAX_PROBLEMS).map((it) => withHint(text ?? "", it));
+  if (!template && reading.problems.length > MAX_PROBLEMS) {
+    const message = `it has ${reading.problems.length} problems, of which the first ${MAX_PROBLEMS} are shown`;
+    reading.notes.push({ reason: "MoreProblems", message, file });
+  }
   return { entries: [], problems, notes: reading.notes, text };
 }
 
-/** What pasting from a web page or a chat leaves in a file, some of it unseen. */
-const STRAYS: [RegExp, string][] = [
-  [/[\u00a0\u2007\u202f\u200b]/, "has a no-break or zero-width space, which looks like a space and is none"],
-  [/^\s*```/, "is a Markdown fence"],
-  [/^\s*\/\/|[,{[]\s+\/\/|^\s*\/\*/, "has a comment in JavaScript's style; only # starts a comment here"],
-  [/[\u201c\u201d\u2018\u2019]/, "has curly quotes"],
-];
-
 function withHint(text: string, problem: Problem): Problem {
-  const { line = 0 } = problem;
-  const nearby = text
-    .split("\n", line + 1)
-    .map((content, index) => ({ content, number: index + 1 }))
-    .slice(Math.max(line - 2, 0));
-  for (const [pattern, what] of STRAYS) {
-    const stray = nearby.find(({ content }) => pattern.test(content));
-    if (stray) return { ...problem, message: `${problem.message} (line ${stray.number} ${what})` };
-  }
-  return problem;
+  return { ...problem, message: problem.message + strayHint(text, problem.line ?? 0) };
 }
 
 /** The one problem that explains all others, if the file is a template. Valid files may hold `{{` too. */
@@ -139,7 +126,9 @@ function readObject(value: unknown, file: string, lineOf: (path: Path) => number
     return;
   }
   if (verdict !== "read") complain([verdict.field], verdict.message, verdict.reason);
-  const object = (verdict === "read" ? checkShape(value, `V1${kind}`, [], SCHEMA, complain) : value) as Workload;
+  // The API server fills in all of a CSIDriver's spec.
+  const whole = kind === "CSIDriver" ? { ...value, spec: value.spec ?? {} } : value;
+  const object = (verdict === "read" ? checkShape(whole, `V1${kind}`, [], SCHEMA, complain) : value) as Workload;
   if (into.problems.length === before) validateObject(object, new Rules(complain));
   if (into.problems.length > before) {
     complainOfTypes(value, complain);
@@ -148,13 +137,17 @@ function readObject(value: unknown, file: string, lineOf: (path: Path) => number
   if (JSON.stringify(object).length * (object.spec?.replicas ?? 1) > 4 * MAX_FILE_BYTES) {
     throw new ReadError(
       "LimitExceeded",
-      `its replicas together exceed the limit of ${MAX_FILE_BYTES >> 18} MiB`,
+      `its replicas together exceed the limit of ${MAX_FILE_BYTES >> 18} MiB for one object; lower spec.replicas`,
       lineOf(["spec", "replicas"]),
     );
   }
   into.entries.push(...entriesOf(object, file, lineOf));
   if (into.entries.length > 10 * MAX_REPLICAS)
-    throw new ReadError("LimitExceeded", `it gives more than the limit of ${10 * MAX_REPLICAS} objects`, lineOf([]));
+    throw new ReadError(
+      "LimitExceeded",
+      `it gives more than the limit of ${10 * MAX_REPLICAS} objects in one file; split it into several`,
+      lineOf([]),
+    );
   if (kind === "Job" && Math.max(object.spec?.completions ?? 1, object.spec?.parallelism ?? 1) > 1) {
     into.notes.push({
       reason: "NoEffect",

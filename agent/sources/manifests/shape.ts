@@ -8,6 +8,11 @@ export type Complain = (path: Path, message: string, reason?: string) => void;
 /** Types by name, each with its fields' types: `T`, `[]T` or `{}T`, with a leading `!` if required. */
 export type Schema = Record<string, Record<string, string>>;
 
+/** To the API server an empty text in these is a field left out, and templates often leave one. */
+const DEFAULTED =
+  /^(imagePullPolicy|terminationMessagePolicy|protocol|restartPolicy|dnsPolicy|persistentVolumeReclaimPolicy)$/;
+const isLeftOut = (key: string, value: unknown): boolean => value === null || (value === "" && DEFAULTED.test(key));
+
 const KINDS: Record<string, string> = { string: "text", number: "a number", boolean: "true or false", object: "a map" };
 const kindOf = (value: unknown): string => (Array.isArray(value) ? "a list" : (KINDS[typeof value] ?? "empty"));
 
@@ -65,7 +70,8 @@ function checkFields(
       const hint = didYouMean(key, Object.keys(fields));
       misspelt += hint;
       complain([...path, key], `is not a known field.${hint}`, "UnknownField");
-    } else if (item !== null) copy[key] = checkShape(item, type.replace(/^!/, ""), [...path, key], schema, complain);
+    } else if (!isLeftOut(key, item))
+      copy[key] = checkShape(item, type.replace(/^!/, ""), [...path, key], schema, complain);
   }
   for (const [key, type] of Object.entries(fields)) {
     if (type.startsWith("!") && !(key in copy) && !misspelt.includes(`"${key}"`))

@@ -16,7 +16,10 @@ export class ReadError extends Error {
 }
 
 export const tooLarge = (): ReadError =>
-  new ReadError("LimitExceeded", `it is larger than the limit of ${MAX_FILE_BYTES >> 20} MiB`);
+  new ReadError(
+    "LimitExceeded",
+    `it is larger than the limit of ${MAX_FILE_BYTES >> 20} MiB for one file; split it into several`,
+  );
 
 function encodingOf([first, second]: Uint8Array): "utf-8" | "utf-16le" | "utf-16be" {
   // Without a byte order mark, UTF-16 shows by the zero half of its first character.

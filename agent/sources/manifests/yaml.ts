@@ -20,6 +20,8 @@ import { lineAt, MAX_FILE_BYTES, ReadError } from "./text.ts";
 export const MAX_DEPTH = 200;
 /** With aliases expanded. */
 export const MAX_VALUES = 1_000_000;
+/** The parser keeps each in memory until its document ends. */
+const MAX_TOKENS = 4 * MAX_VALUES;
 
 export type Path = (string | number)[];
 
@@ -60,6 +62,7 @@ class Converter {
   readonly #lineOf: (node: Node) => number;
   #values = 0;
   #bytes = 0;
+  #hasAliases = false;
 
   constructor(lineOf: (node: Node) => number) {
     this.#lineOf = lineOf;
@@ -71,6 +74,7 @@ class Converter {
     if (isAlias(node)) {
       const target = this.anchors.get(node.source);
       if (!target) throw this.#error(node, "an alias (*) names no earlier anchor; if it is text, put it in quotes");
+      this.#hasAliases = true;
       this.#count(node, target.values, target.bytes);
       return target;
     }
@@ -89,7 +93,10 @@ class Converter {
   #count(node: Node, values: number, bytes: number): void {
     this.#values += values;
     this.#bytes += bytes;
-    if (this.#values > MAX_VALUES || this.#bytes > 2 * MAX_FILE_BYTES) throw tooMany(this.#lineOf(node));
+    if (this.#values <= MAX_VALUES && this.#bytes <= 2 * MAX_FILE_BYTES) return;
+    const limit = this.#values > MAX_VALUES ? `${MAX_VALUES} keys and values` : `${MAX_FILE_BYTES >> 19} MiB of text`;
+    const counting = this.#hasAliases ? "with its aliases expanded " : "";
+    throw new ReadError("LimitExceeded", counting + beyond(limit), this.#lineOf(node));
   }
 
   #scalar(node: Scalar): unknown {
@@ -159,12 +166,9 @@ export const isRecord = (value: unknown): value is Record<string, unknown> =>
 
 const tooDeep = (line: number): ReadError =>
   new ReadError("LimitExceeded", `it is nested deeper than the limit of ${MAX_DEPTH} levels`, line);
-const tooMany = (line: number): ReadError =>
-  new ReadError(
-    "LimitExceeded",
-    `with its aliases expanded it exceeds the limit of ${MAX_VALUES} values or ${MAX_FILE_BYTES >> 19} MiB`,
-    line,
-  );
+const beyond = (limit: string): string => `it exceeds the limit of ${limit} in one file; split it into several`;
+const tooManyTokens = (line: number): ReadError =>
+  new ReadError("LimitExceeded", beyond(`${MAX_TOKENS} tokens (words, signs and spaces)`), line);
 
 /** Splits JSON objects that simply follow one another, as `jq` prints them. Anything else stays one piece. */
 function pieces(text: string): { text: string; firstLine: number }[] {
@@ -203,7 +207,7 @@ export function parseDocuments(whole: string): Document[] {
       for (const lexeme of new Lexer().lex(text)) {
         yield* parser.next(lexeme);
         if (parser.stack.length > MAX_DEPTH + 2) throw tooDeep(lineOfOffset(parser.offset));
-        if (++count > 4 * MAX_VALUES) throw tooMany(lineOfOffset(parser.offset));
+        if (++count > MAX_TOKENS) throw tooManyTokens(lineOfOffset(parser.offset));
       }
       yield* parser.end();
     }
