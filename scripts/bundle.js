@@ -87,17 +87,19 @@ async function bundleAgent(version) {
   return built;
 }
 
+/** What runs in a thread or a process of its own. The agent finds each as `#NAME`. */
+const ENTRIES = { helper: "plugins/host/helper.ts", reader: "agent/sources/manifests/reader-thread.ts" };
+
+const bundleEntry = ([name, source]) =>
+  build({ ...COMMON, entryPoints: [source], outfile: `dist/${name}.js`, banner: { js: '"use strict";' } });
+
 export async function bundle(version) {
-  writeFileSync("dist/package.json", JSON.stringify({ type: "commonjs", imports: { "#helper": "./helper.js" } }));
+  const imports = Object.fromEntries(Object.keys(ENTRIES).map((name) => [`#${name}`, `./${name}.js`]));
+  writeFileSync("dist/package.json", JSON.stringify({ type: "commonjs", imports }));
   const built = await Promise.all([
     ...HEAVY.map(bundlePackage),
     bundleAgent(version),
-    build({
-      ...COMMON,
-      entryPoints: ["plugins/host/helper.ts"],
-      outfile: "dist/helper.js",
-      banner: { js: '"use strict";' },
-    }),
+    ...Object.entries(ENTRIES).map(bundleEntry),
   ]);
   writeFileSync("dist/NOTICES.txt", notices(built.flatMap(({ metafile }) => Object.keys(metafile.inputs))));
   execFileSync(process.execPath, ["scripts/code-cache.js"], { stdio: ["ignore", "ignore", "inherit"] });

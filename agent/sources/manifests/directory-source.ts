@@ -1,6 +1,6 @@
 import { constants, lstatSync, openSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { setTimeout as delay } from "node:timers/promises";
+import { setImmediate as breathe, setTimeout as delay } from "node:timers/promises";
 import { type FSWatcher, watch } from "chokidar";
 import { hasCode } from "../../../plugins/errors.ts";
 import { closing, fcntl } from "../../../plugins/host/libc.ts";
@@ -16,6 +16,8 @@ const SETTLE_MS = 300;
 const WRITER_PATIENCE_MS = 10_000;
 /** inotify tells nothing about a directory that appears or is swapped, or about where a symlink leads. */
 const POLL_MS = 1000;
+/** After reading files for this long, the rest of the agent gets a turn. */
+const SLICE_MS = 50;
 
 const F_SETSIG = 10;
 const F_SETLEASE = 1024;
@@ -51,6 +53,15 @@ function signatureOf(path: string): { signature: string; isLink: boolean } | und
   }
 }
 
+/** A change that has been seen and not yet believed. */
+interface Unsettled {
+  signature: string | undefined;
+  since: number;
+  lookAt: number;
+  /** What the file says, if it has been read with this signature. */
+  reading?: Reading;
+}
+
 type Readings = Map<string, Reading | undefined>;
 
 /** A manifest file, or a directory of them. */
@@ -61,8 +72,7 @@ export class DirectorySource implements Source {
   readonly #lastGood: LastGood;
   /** The signature of each file as it was last taken. */
   readonly #taken = new Map<string, string>();
-  /** Changes that have been seen and not yet believed. */
-  readonly #unsettled = new Map<string, { signature: string | undefined; since: number; lookAt: number }>();
+  readonly #unsettled = new Map<string, Unsettled>();
   readonly #links = new Set<string>();
   readonly #dirty = new Set<string>();
   #publish: ((update: Update) => void) | undefined;
@@ -71,6 +81,9 @@ export class DirectorySource implements Source {
   /** The coverage or the trouble that was last published. */
   #condition: string | undefined;
   #blind = false;
+  #stopped = false;
+  /** One look at a time, since a large file is read aside. `outdated` is a look during which another was asked for. */
+  #looking: "no" | "yes" | "outdated" = "no";
   #scanDueAt = 0;
   #timer: NodeJS.Timeout | undefined;
   #soon: NodeJS.Immediate | undefined;
@@ -87,16 +100,18 @@ export class DirectorySource implements Source {
     const readings: Readings = new Map(
       this.#lastGood.files.map((file) => [file, { entries: this.#lastGood.entriesOf(file), problems: [], notes: [] }]),
     );
-    let trouble = this.#collect(readings);
+    let trouble = await this.#collect(readings);
     for (const deadline = Date.now() + 3 * SETTLE_MS; this.#unsettled.size > 0 && Date.now() < deadline; ) {
       await delay(this.#nextLookMs());
-      trouble = this.#collect(readings);
+      trouble = await this.#collect(readings);
     }
+    if (this.#stopped) return void (await this.#closeWatcher());
     this.#publish = publish;
     this.#deliver(readings, trouble);
   }
 
   async stop(): Promise<void> {
+    this.#stopped = true;
     this.#publish = undefined;
     clearTimeout(this.#timer);
     await this.#closeWatcher();
@@ -109,21 +124,35 @@ export class DirectorySource implements Source {
       .close();
   }
 
-  #look(): void {
+  async #look(): Promise<void> {
     if (!this.#publish) return;
+    if (this.#looking !== "no") {
+      this.#looking = "outdated";
+      return;
+    }
+    this.#looking = "yes";
     const readings: Readings = new Map();
-    this.#deliver(readings, this.#collect(readings));
+    const trouble = await this.#collect(readings);
+    if (!this.#stopped) this.#deliver(readings, trouble);
+    this.#looking = "no";
   }
 
   #nextLookMs(): number {
+    if (this.#looking === "outdated") return 0;
     if (this.#dirty.size > 0 || (this.#scanDueAt === 0 && this.#watched)) return 0;
     return Math.max(Math.min(POLL_MS, ...[...this.#unsettled.values()].map(({ lookAt }) => lookAt - Date.now())), 1);
   }
 
   /** Adds the files that have changed to `readings`. Returns what is wrong with the source as a whole, if anything. */
-  #collect(readings: Readings): Reading | undefined {
+  async #collect(readings: Readings): Promise<Reading | undefined> {
     try {
-      for (const file of this.#candidates()) this.#examine(file, readings);
+      let sliceEnd = performance.now() + SLICE_MS;
+      for (const file of this.#candidates()) {
+        await this.#examine(file, readings);
+        if (performance.now() < sliceEnd) continue;
+        await breathe();
+        sliceEnd = performance.now() + SLICE_MS;
+      }
     } catch (error) {
       // A directory that has gone is unread, not empty.
       this.#unsettled.clear();
@@ -170,7 +199,7 @@ export class DirectorySource implements Source {
     const lookSoon = (): void => {
       this.#soon ??= setImmediate(() => {
         this.#soon = undefined;
-        this.#look();
+        void this.#look();
       });
     };
     const rescan = (): void => {
@@ -196,7 +225,7 @@ export class DirectorySource implements Source {
       });
   }
 
-  #examine(file: string, readings: Readings): void {
+  async #examine(file: string, readings: Readings): Promise<void> {
     const { signature, isLink } = signatureOf(file) ?? {};
     if (isLink) this.#links.add(file);
     else this.#links.delete(file);
@@ -211,17 +240,18 @@ export class DirectorySource implements Source {
     const same = seen !== undefined && seen.signature === signature;
     if (same && now < seen.lookAt) return;
     const since = same ? seen.since : now;
-    const wait = (lookAt: number): void => void this.#unsettled.set(file, { signature, since, lookAt });
+    const wait = (lookAt: number, reading?: Reading): void =>
+      void this.#unsettled.set(file, { signature, since, lookAt, reading });
     if (signature !== undefined && now - since < WRITER_PATIENCE_MS && isBeingWritten(file)) {
       wait(now + Math.min(now - since + 2, SETTLE_MS));
       return;
     }
 
     const before = this.#lastGood.entriesOf(file);
-    let reading: Reading | undefined;
+    let reading = same ? seen.reading : undefined;
     if (signature !== undefined)
-      reading = file === this.name ? readFile(file) : readFound(file, file, before.length > 0);
-    if (now - since < SETTLE_MS && takesAway(before, reading)) wait(since + SETTLE_MS);
+      reading ??= await (file === this.name ? readFile(file) : readFound(file, file, before.length > 0));
+    if (now - since < SETTLE_MS && takesAway(before, reading)) wait(since + SETTLE_MS, reading);
     else this.#take(file, signature, reading, readings);
   }
 
@@ -242,7 +272,7 @@ export class DirectorySource implements Source {
     this.#condition = condition;
     if (units.size > 0) this.#publish?.({ units, coverage });
     clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => this.#look(), this.#nextLookMs());
+    this.#timer = setTimeout(() => void this.#look(), this.#nextLookMs());
   }
 }
 

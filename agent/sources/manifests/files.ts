@@ -2,7 +2,8 @@ import { closeSync, constants, fstatSync, openSync, readdirSync, readFileSync, s
 import { basename, join } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { hasCode } from "../../../plugins/errors.ts";
-import { type Reading, readManifest, unreadable } from "./read.ts";
+import { type Reading, unreadable } from "./read.ts";
+import { readAside } from "./read-aside.ts";
 import { MAX_FILE_BYTES, ReadError, tooLarge } from "./text.ts";
 
 /** What editors, patch tools and package managers leave beside a file. */
@@ -41,9 +42,9 @@ export function readBytes(path: string): Buffer {
   }
 }
 
-export function readFile(path: string, label = path): Reading {
+export async function readFile(path: string, label = path): Promise<Reading> {
   try {
-    return readManifest(readBytes(path), label);
+    return await readAside(readBytes(path), label);
   } catch (error) {
     // A link that leads nowhere hides nothing.
     return { ...unreadable(label, cannotRead(error)), ...(hasCode(error, "ENOENT") && { text: "" }) };
@@ -62,7 +63,7 @@ export function listDirectory(directory: string): string[] {
  * Reads a file that was found in a directory. One without an extension is a manifest if it looks like one, since
  * the kubelet reads those, or if it was one before.
  */
-export function readFound(path: string, label: string, wasManifest: boolean): Reading {
+export async function readFound(path: string, label: string, wasManifest: boolean): Promise<Reading> {
   const name = basename(path);
   try {
     if (statSync(path).isDirectory())
@@ -71,7 +72,7 @@ export function readFound(path: string, label: string, wasManifest: boolean): Re
     // Reading it says what is wrong.
   }
   if (hasManifestExtension(name) || wasManifest) return readFile(path, label);
-  const reading = name.includes(".") ? undefined : readFile(path, label);
+  const reading = name.includes(".") ? undefined : await readFile(path, label);
   const looksLikeOne = reading && (reading.entries.length > 0 || /^\W*apiVersion\W*:/m.test(reading.text ?? ""));
   return looksLikeOne ? reading : passedOver(label, "its name does not end in .yaml, .yml or .json");
 }

@@ -1,7 +1,9 @@
 import { createHash } from "node:crypto";
-import { messageOf } from "../../../plugins/errors.ts";
+import { join, relative } from "node:path";
+import { hasCode, messageOf } from "../../../plugins/errors.ts";
 import type { Layout } from "../../../plugins/layout.ts";
 import type { Log } from "../../../plugins/log.ts";
+import type { Pod } from "../../../plugins/objects.ts";
 import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../records.ts";
 import type { Entry, Unit } from "../source.ts";
 
@@ -27,7 +29,26 @@ function withoutSecret(entry: Entry): Entry {
 /** The last good version of each manifest of a source, by file. */
 export function recall(layout: Layout, source: string): Map<string, Entry[]> {
   const { whole } = readRecords(layout.own("manifests"), isWhole);
-  return new Map(whole.filter((record) => record.source === source).map(({ file, entries }) => [file, entries]));
+  const own = whole.filter((record) => record.source === source || record.source === layout.portable(source));
+  return new Map(
+    own.map((record) => {
+      if (record.source === source) return [record.file, record.entries];
+      // The manifests are under the root, which may have moved.
+      const file = join(source, relative(record.source, record.file));
+      return [file, record.entries.map((entry) => ({ ...entry, origin: { ...entry.origin, file } }))];
+    }),
+  );
+}
+
+/** The pods of the last good versions of all sources, by UID. None, if the records may not be read. */
+export function rememberedPods(layout: Layout): Map<string, Pod> {
+  try {
+    const entries = readRecords(layout.own("manifests"), isWhole).whole.flatMap((record) => record.entries);
+    return new Map(entries.flatMap((it) => (it.kind === "Pod" ? [[it.object.metadata.uid, it.object]] : [])));
+  } catch (error) {
+    if (hasCode(error, "EACCES")) return new Map();
+    throw error;
+  }
 }
 
 /** Keeps the last good version of each manifest on disk, so that a typo survives a restart as harmlessly as a save. */
@@ -54,13 +75,8 @@ export class ManifestMemory {
       if (this.#stored.get(file) === fingerprint) continue;
       if (fingerprint) this.#stored.set(file, fingerprint);
       else this.#stored.delete(file);
-      const path = this.#host.layout.own("manifests", `${digest(file)}.json`);
       this.#writes = this.#writes
-        .then(() =>
-          fingerprint
-            ? writeRecord(this.#host, path, { source, file, entries }, { durable: false })
-            : this.#host.removeTree(path),
-        )
+        .then(() => this.#store({ source, file, entries }))
         .catch((error) => {
           this.#stored.set(file, "unknown");
           this.#host.log.warn(
@@ -71,11 +87,25 @@ export class ManifestMemory {
     }
   }
 
+  async #store({ source, file, entries }: ManifestRecord): Promise<void> {
+    const { layout } = this.#host;
+    const pathOf = (name: string): string => layout.own("manifests", `${digest(name)}.json`);
+    const record = { source: layout.portable(source), file: layout.portable(file), entries };
+    // Earlier releases went by the absolute path, also under the root.
+    if (record.file !== file) await this.#host.removeTree(pathOf(file));
+    if (entries.length > 0) await writeRecord(this.#host, pathOf(record.file), record, { durable: false });
+    else await this.#host.removeTree(pathOf(record.file));
+  }
+
   async flushed(): Promise<void> {
     await this.#writes;
   }
 }
 
-const fingerprintOf = (entries: Entry[]): string =>
-  digest(entries.map((entry) => digest(JSON.stringify(entry))).join());
+function fingerprintOf(entries: Entry[]): string {
+  const hash = createHash("sha256");
+  for (const entry of entries) hash.update(JSON.stringify(entry));
+  return hash.digest("hex");
+}
+
 const digest = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 32);

@@ -42,9 +42,9 @@ async function readPath(path: string, lastGood: LastGood): Promise<Map<string, R
     const stats = statSync(absolute);
     if (stats.isFIFO())
       return readings.set(absolute, await readStream((await import("node:fs")).createReadStream(absolute), path));
-    if (!stats.isDirectory()) return readings.set(absolute, readFile(absolute, path));
+    if (!stats.isDirectory()) return readings.set(absolute, await readFile(absolute, path));
     for (const file of listDirectory(absolute))
-      readings.set(file, readFound(file, join(path, relative(absolute, file)), lastGood.has(file)));
+      readings.set(file, await readFound(file, join(path, relative(absolute, file)), lastGood.has(file)));
   } catch (error) {
     for (const file of lastGood.files)
       readings.set(file, { entries: lastGood.entriesOf(file), problems: [], notes: [] });

@@ -4,7 +4,8 @@ import { pause, withDeadline } from "../../clock.ts";
 import type { Source, Update } from "../source.ts";
 import { LastGood } from "./last-good.ts";
 import type { ManifestMemory } from "./memory.ts";
-import { type Reading, readManifest, unreadable } from "./read.ts";
+import { type Reading, unreadable } from "./read.ts";
+import { readAside } from "./read-aside.ts";
 import { MAX_FILE_BYTES, ReadError, tooLarge } from "./text.ts";
 
 /** The kubelet's limit for one request. */
@@ -29,7 +30,7 @@ export async function readUrl({ url, headers }: ManifestUrl, signal: AbortSignal
   const basic = target.username ? { authorization: `Basic ${credentials.toString("base64")}` } : undefined;
   [target.username, target.password] = ["", ""];
   try {
-    return await withDeadline(TIMEOUT_MS, signal, async (deadline) => {
+    const bytes = await withDeadline(TIMEOUT_MS, signal, async (deadline) => {
       const response = await fetch(target, { headers: { ...basic, ...headers }, signal: deadline });
       if (response.status !== 200) {
         await response.body?.cancel();
@@ -42,8 +43,9 @@ export async function readUrl({ url, headers }: ManifestUrl, signal: AbortSignal
         if (size > MAX_FILE_BYTES) throw tooLarge();
         chunks.push(chunk);
       }
-      return readManifest(Buffer.concat(chunks), urlLabel(url));
+      return Buffer.concat(chunks);
     });
+    return await readAside(bytes, urlLabel(url));
   } catch (error) {
     const cause = messageOf((error as Error).cause ?? error);
     return unreadable(

@@ -1,0 +1,23 @@
+/** Reads large manifests in a thread of their own, so that the agent goes on answering meanwhile. */
+import { once } from "node:events";
+import { createRequire } from "node:module";
+import { Worker } from "node:worker_threads";
+import { messageOf } from "../../../plugins/errors.ts";
+import { type Reading, readManifest, unreadable } from "./read.ts";
+import { ReadError } from "./text.ts";
+
+/** Reading this much takes about as long as starting a thread. */
+const LARGE_BYTES = 128 << 10;
+
+export async function readAside(bytes: Uint8Array, file: string): Promise<Reading> {
+  if (bytes.length < LARGE_BYTES) return readManifest(bytes, file);
+  try {
+    const entry = createRequire(import.meta.url).resolve("#reader");
+    const thread = new Worker(entry, { workerData: { bytes, file }, execArgv: [] });
+    const [reading] = await once(thread, "message");
+    return reading;
+  } catch (error) {
+    // It has run out of memory, most likely.
+    return unreadable(file, new ReadError("Unreadable", `it cannot be read: ${messageOf(error)}`));
+  }
+}
