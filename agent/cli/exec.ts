@@ -1,62 +1,93 @@
-import WebSocket from "ws";
 import { UsageError } from "../problem.ts";
 import { runOf } from "../server/streams.ts";
 import type { Run } from "./command.ts";
 import { findContainer } from "./container.ts";
+import { connect, type Session, type Stream } from "./spdy.ts";
 
-/** The first byte of each message of Kubernetes's streaming protocol. */
-const CHANNEL = { stdin: 0, stdout: 1, stderr: 2, status: 3, resize: 4, close: 255 };
-const [CLOSABLE, PLAIN] = ["v5.channel.k8s.io", "v4.channel.k8s.io"];
+const PROTOCOL = "v4.channel.k8s.io";
+
+/** What the runtime says last: a Kubernetes Status. */
+interface Verdict {
+  status?: string;
+  message?: string;
+  details?: { causes?: { reason: string; message: string }[] };
+}
+
+function exitStatusOf({ status, message, details }: Verdict): number {
+  if (status === "Success") return 0;
+  const code = details?.causes?.find(({ reason }) => reason === "ExitCode")?.message;
+  if (code === undefined) throw new Error(message);
+  return Number(code);
+}
+
+/** Passes output on no faster than its reader takes it. */
+const copyTo =
+  (output: NodeJS.WriteStream, { socket }: Session) =>
+  (data: Buffer): void => {
+    if (output.write(data) || socket.isPaused()) return;
+    socket.pause();
+    output.once("drain", () => socket.resume());
+  };
+
+function passInput(stream: Stream, { socket }: Session): void {
+  socket.on("drain", () => process.stdin.resume());
+  process.stdin.on("data", (chunk: Buffer) => stream.write(chunk) || process.stdin.pause());
+  process.stdin.on("end", stream.end).on("error", stream.end);
+}
+
+function passSize(stream: Stream): void {
+  const tell = (): boolean =>
+    stream.write(Buffer.from(JSON.stringify({ Width: process.stdout.columns, Height: process.stdout.rows })));
+  process.stdout.on("resize", tell);
+  tell();
+}
 
 /** Resolves with the command's exit status. */
-function attach(url: string, { stdin, tty }: { stdin: boolean; tty: boolean }): Promise<number> {
-  const socket = new WebSocket(url.replace(/^http/, "ws"), [CLOSABLE, PLAIN]);
-  const send = (channel: number, data: Buffer | string): void =>
-    socket.send(Buffer.concat([Buffer.of(channel), Buffer.from(data)]));
-  const resize = (): void =>
-    send(CHANNEL.resize, JSON.stringify({ Width: process.stdout.columns, Height: process.stdout.rows }));
-  let verdict = "";
-  socket.on("open", () => {
-    if (tty) {
-      process.stdin.setRawMode(true);
-      process.stdout.on("resize", resize);
-      resize();
-    }
-    if (!stdin) return;
-    process.stdin.on("data", (chunk) => send(CHANNEL.stdin, chunk));
-    process.stdin.on("end", () => {
-      if (socket.protocol === CLOSABLE) send(CHANNEL.close, Buffer.of(CHANNEL.stdin));
-      else
-        process.stderr.write(
-          "volumelet: the input has ended, but this runtime cannot tell the command so; containerd 2 can\n",
-        );
+async function attach(url: string, { stdin, tty }: { stdin: boolean; tty: boolean }): Promise<number> {
+  const session = await connect(url, PROTOCOL);
+  const verdict = new Promise<Verdict>((resolve) => {
+    let text = "";
+    void session.open("error", (data) => {
+      text += data;
+      try {
+        resolve(JSON.parse(text));
+      } catch {
+        // The rest of it is still to come.
+      }
     });
+    const message = "the runtime closed the stream before the command had ended";
+    session.socket.on("error", () => {}).on("close", () => resolve({ message }));
+    // A reader that has seen enough, such as `head`, is no error.
+    process.stdout.on("error", (error: NodeJS.ErrnoException) =>
+      resolve(error.code === "EPIPE" ? { status: "Success" } : { message: `the output is lost: ${error.message}` }),
+    );
   });
-  socket.on("message", (message: Buffer) => {
-    const data = message.subarray(1);
-    if (message[0] === CHANNEL.status) verdict += data;
-    else (message[0] === CHANNEL.stderr ? process.stderr : process.stdout).write(data);
-  });
-  return new Promise((resolve, reject) => {
-    socket.on("error", reject).on("close", () => {
-      if (tty) process.stdin.setRawMode(false);
-      const { status, message = "the runtime closed the stream", details } = JSON.parse(verdict || "{}");
-      const code = details?.causes?.find(({ reason }: { reason: string }) => reason === "ExitCode")?.message;
-      if (status === "Success" || code) resolve(Number(code ?? 0));
-      else reject(new Error(message));
-    });
-  });
+  void session.open("stdout", copyTo(process.stdout, session));
+  if (tty) void session.open("resize").then(passSize);
+  else void session.open("stderr", copyTo(process.stderr, session));
+  if (stdin) void session.open("stdin").then((stream) => passInput(stream, session));
+  if (tty) process.stdin.setRawMode(true);
+  try {
+    return exitStatusOf(await verdict);
+  } finally {
+    if (tty) process.stdin.setRawMode(false);
+    session.socket.destroy();
+  }
 }
 
 /** As with kubectl, the exit status is the command's. */
 export const run: Run = async (invocation) => {
   const { options, rest: cmd } = invocation;
   if (cmd.length === 0) throw new UsageError("the command is missing. Usage: volumelet exec POD -- COMMAND");
-  const { client, name, look } = await findContainer(invocation);
+  const { client, pod, name, look } = await findContainer(invocation);
   const { id: containerId, state } = runOf(await look(), name, { previous: false });
-  if (state !== "running") throw new Error(`container "${name}" is not running`);
+  if (state !== "running") throw new Error(`container "${name}" is not running. "volumelet explain ${pod}" says why`);
   const stdin = !!options.stdin;
   const tty = !!options.tty && stdin && !!process.stdin.isTTY;
+  if (options.tty && !tty) {
+    const why = stdin ? "standard input is not one" : "-t needs -i";
+    process.stderr.write(`volumelet: the command gets no terminal, since ${why}\n`);
+  }
   const { url } = await client.call("Exec", { containerId, cmd, stdin, tty, stdout: true, stderr: !tty });
   return attach(url, { stdin, tty });
 };
