@@ -2,7 +2,7 @@ import { fstatSync } from "node:fs";
 import pino from "pino";
 import type { Log } from "../plugins/log.ts";
 import type { Config } from "./config/settings.ts";
-import { type Colour, painter, plain } from "./text.ts";
+import { type Colour, painter, plain, visible } from "./text.ts";
 
 const LEVELS: Record<string, { priority: number; colour: Colour }> = {
   debug: { priority: 7, colour: "dim" },
@@ -35,7 +35,8 @@ export function createLog(
     const heading = journal
       ? ""
       : `${paint("dim", time.slice(11, 23))} ${paint(colour, level.toUpperCase().padEnd(5))} `;
-    const line = logFormat === "json" ? json : `${heading}${plain(msg)}${paint("dim", plain(pairs.join("")))}\n`;
+    const line =
+      logFormat === "json" ? visible(json) : `${heading}${plain(msg)}${paint("dim", plain(pairs.join("")))}\n`;
     process.stderr.write(journal ? `<${priority}>${line}` : line);
   };
   const formatters = { level: (label: string) => ({ level: label }) };

@@ -76,6 +76,8 @@ export interface DeviceReport extends Pick<VolumeReport, "steps" | "waitingFor" 
   mount: string;
   path?: string;
   pods: string[];
+  /** The pod that used it last, while it is being taken down. */
+  lastPod?: string;
 }
 
 export interface StatusParts {
@@ -107,6 +109,38 @@ function containerReport(status: V1ContainerStatus, checks: FailedCheck[]): Cont
     lastExit: lastExitOf(status),
     failedChecks: failedChecks.length > 0 ? failedChecks : undefined,
   };
+}
+
+function stuckProblem({ name, state, message = state, lastExit }: ContainerReport): Problem {
+  const exit = lastExit && state === "CrashLoopBackOff" ? `; ${exitWords(lastExit)}` : "";
+  return { reason: state, message: `container "${name}": ${message}${exit}` };
+}
+
+const exitWords = ({ exitCode, reason }: ExitReport): string => `it last ended with exit code ${exitCode} (${reason})`;
+
+/** A probe that fails while a container starts up is in order. This is the kubelet's default `failureThreshold`. */
+const PATIENT_FAILURES = 3;
+
+function probeProblems({ name, ready, state, failedChecks = [] }: ContainerReport): Problem[] {
+  if (ready) return [];
+  // A hook, a startup probe or a liveness probe has failed for good only when it has ended the container.
+  const lasting = failedChecks.filter(({ check, count }) =>
+    check === "readiness" ? count >= PATIENT_FAILURES : state === "CrashLoopBackOff",
+  );
+  return lasting.map(({ check, message }) => ({
+    reason: "Unhealthy",
+    message: `container "${name}" fails its ${check} ${check.startsWith("p") ? "hook" : "probe"}: ${message}`,
+  }));
+}
+
+/** With no agent, a container that has crashed stays down, and has no back-off to tell of it. */
+function withCrashes(report: PodReport): PodReport {
+  if (report.problems.length > 0 || /^(Terminating|Orphaned)$/.test(report.state)) return report;
+  const problems = report.containers.flatMap(({ name, exitCode, lastExit }) => {
+    if (!exitCode || !lastExit) return [];
+    return { reason: "ContainerFailed", message: `container "${name}": ${exitWords(lastExit)}`, pod: report.pod };
+  });
+  return { ...report, problems };
 }
 
 export function volumesOf(uid: string, { volumes, monitor }: StatusParts): PodReport["volumes"] {
@@ -152,7 +186,8 @@ export function podReport(worker: PodView, parts: StatusParts): PodReport {
     ...(refusal ? [refusal] : []),
     ...(failure && failure.reason !== PENDING ? [{ reason: failure.reason, message: failure.message }] : []),
     ...volumeProblems(volumes),
-    ...stuck.map((it) => ({ reason: it.state, message: `container "${it.name}": ${it.message ?? it.state}` })),
+    ...stuck.map(stuckProblem),
+    ...(worker.wanted && !ending ? containers.flatMap(probeProblems) : []),
     ...warnings,
   ];
   const notes = [
@@ -194,7 +229,7 @@ export function podReport(worker: PodView, parts: StatusParts): PodReport {
 }
 
 export function deviceReports({ volumes }: StatusParts): DeviceReport[] {
-  return volumes.actual.devices().map(({ volume, name, plugin, attach, attachable, mount, path }) => {
+  return volumes.actual.devices().map(({ volume, name, plugin, attach, attachable, mount, path, lastPod }) => {
     const users = [
       ...volumes.actual.mountsOf(volume).map((it) => it.pod ?? it.podUid),
       ...volumes.desired.mountsOf(volume).map((it) => fullName(it.pod)),
@@ -208,6 +243,7 @@ export function deviceReports({ volumes }: StatusParts): DeviceReport[] {
       mount,
       path,
       pods: [...new Set(users)],
+      lastPod: users.length === 0 ? lastPod : undefined,
       ...progress,
     };
   });
@@ -255,7 +291,10 @@ export function nodeStatus(
   own: Problem[],
 ): NodeStatus {
   const { volumes, drivers } = parts;
-  const { pods, claims } = withClaimUsage(parts);
+  const { pods, claims } = withClaimUsage({
+    pods: parts.node.agentRunning ? parts.pods : parts.pods.map(withCrashes),
+    claims: parts.claims,
+  });
   const said = new Set(pods.flatMap((pod) => pod.problems.map(({ message }) => message)));
   const problems = [
     ...store.problems(),

@@ -1,11 +1,22 @@
+/** The controls that JSON leaves as they are, and characters that are unseen or reorder those around them. */
+const UNSEEN = /[\x7f-\x9f\p{Cf}\p{Zl}\p{Zp}]/gu;
+
+const escaped = (character: string): string =>
+  character
+    .split("")
+    .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`)
+    .join("");
+
+/** Spells out what a terminal would act on or hide. JSON stays valid, and keeps its value. */
+export const visible = (text: string): string => text.replace(UNSEEN, escaped);
+
 /** Makes text from manifests and drivers safe to show: it cannot move the cursor, recolour, reorder or start a line. */
 export function plain(text: string): string {
-  return text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (character) =>
-    character === "\n"
-      ? "\\n"
-      : character === "\t"
-        ? " "
-        : `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  return visible(
+    text
+      .replaceAll("\n", "\\n")
+      .replaceAll("\t", " ")
+      .replace(/\p{Cc}/gu, escaped),
   );
 }
 

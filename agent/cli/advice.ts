@@ -26,11 +26,21 @@ const ADVICE: [RegExp, string][] = [
     /^(Node|Controller|Create|Flex)\w*Failed$|^DriverNonsense$|^TimedOut$/,
     "These are the driver's own words: its log has more. --v=4 logs every call to it.",
   ],
+  [/^(MountedElsewhere|DeviceInUse)$/, "Unmount it there once nothing needs it. The teardown then goes on by itself."],
+  [/^NodeDeleted$/, "Restart the agent to register the node again."],
+  [/^MountDead$/, "Restart the driver, so that it mounts the volume again, or recreate the pod."],
+  [/^NothingPublished$/, "Give the driver the root directory as a hostPath, with mountPropagation: Bidirectional."],
   [/^(HostPathTypeMismatch|LocalPath\w+)$/, "Make the path on this node, or correct the manifest."],
   [/^MountFailed$/, "Try the same mount by hand; dmesg often has the kernel's reason."],
   [/^(ErrImage\w+|ImagePullBackOff)$/, "Check the image's name, and the pod's imagePullSecrets."],
-  [/^CrashLoopBackOff$|^PodFailed$/, '"volumelet logs" shows what it printed, and with --previous the run before.'],
-  [/^(RuntimeUnavailable|FailedCreatePodSandBox)$/, '"volumelet doctor" checks the runtime and its network.'],
+  [
+    /^(CrashLoopBackOff|PodFailed|ContainerFailed)$/,
+    '"volumelet logs" shows what it printed, and with --previous the run before.',
+  ],
+  [
+    /^(RuntimeUnavailable|NetworkNotReady|FailedCreatePodSandBox)$/,
+    '"volumelet doctor" checks the runtime and its network.',
+  ],
   [
     /^(Forbidden|Unauthorized|ApiServer\w+)$/,
     "Check the kubeconfig, and that the node's name is the one in its credentials.",

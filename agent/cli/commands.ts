@@ -44,7 +44,7 @@ export const COMMANDS: Record<string, Command> = {
   },
   explain: {
     usage: "POD",
-    about: "Show each volume's steps, what it waits for, and what to try",
+    about: "Show what a pod's volumes and containers do, why they fail, and what to try",
     options: { namespace, output },
     settings: ["rootDir", "kubeconfig", "nodeName"],
     args: [1, 1],

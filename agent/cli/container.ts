@@ -9,6 +9,8 @@ import { fetchStatus } from "./status.ts";
 
 export interface Target {
   client: CriClient;
+  /** `namespace/name`. */
+  pod: string;
   name: string;
   /** It is waiting to be restarted. */
   waiting: boolean;
@@ -18,16 +20,18 @@ export interface Target {
 /** The container that `logs` or `exec` is about: the one that is named, or else the pod's first. It needs no agent. */
 export async function findContainer(invocation: Invocation): Promise<Target> {
   const config = withAgentsSettings(invocation);
-  const [pod] = podsNamed((await fetchStatus(invocation)).pods, invocation);
+  const [pod] = podsNamed(await fetchStatus(invocation), invocation);
   if (config.runtimeEndpoint === "none") throw new Error("this node runs no containers: its runtime endpoint is none");
   const names = pod.containers.map(({ name }) => name);
   const name = String(
     invocation.options.container ?? invocation.args[1] ?? pod.containers.find(({ init }) => !init)?.name ?? "",
   );
   if (names.length > 0 && !names.includes(name))
-    throw new Error(`pod ${pod.pod} has no container "${name}".${didYouMean(name, names)}`);
+    throw new Error(
+      `pod ${pod.pod} has no container "${name}".${didYouMean(name, names) || ` It has ${names.join(", ")}.`}`,
+    );
   const client = new CriClient({ endpoint: config.runtimeEndpoint, timeoutMs: config.runtimeTimeoutMs });
   const observer = new Observer(client, layoutOf(config).root);
   const waiting = pod.containers.some((it) => it.name === name && it.state !== "running" && it.exitCode === undefined);
-  return { client, name, waiting, look: () => observer.observe(pod.uid, NOTHING) };
+  return { client, pod: pod.pod, name, waiting, look: () => observer.observe(pod.uid, NOTHING) };
 }

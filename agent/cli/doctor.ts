@@ -45,8 +45,8 @@ const HELPERS = [
 ] as const;
 
 function machineChecks(config: Config): Finding[] {
-  const { root } = layoutOf(config);
-  const mount = MountTable.read().holding(root);
+  const { root, links } = layoutOf(config);
+  const mount = MountTable.read(links).holding(root);
   const kernel = (): Finding => {
     try {
       kindOf("/proc");

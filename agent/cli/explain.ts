@@ -1,17 +1,21 @@
-import { formatProblem } from "../problem.ts";
-import type { PodReport } from "../status.ts";
+import { formatProblem, type Problem } from "../problem.ts";
+import type { NodeStatus, PodReport } from "../status.ts";
 import { counted, plain } from "../text.ts";
 import { adviceFor } from "./advice.ts";
-import type { Run } from "./command.ts";
-import { podsNamed } from "./find-pod.ts";
+import type { Invocation, Run } from "./command.ts";
+import { containerLines, type ExplainedContainer, explainContainers } from "./explain-containers.ts";
+import { mayName, podsNamed } from "./find-pod.ts";
 import { type Holder, holdersOf } from "./holders.ts";
 import { paint, paragraphs, print, printJson, problemLines, span, table } from "./output.ts";
+import { withAgentsSettings } from "./settings.ts";
 import { fetchStatus } from "./status.ts";
 
 type Volume = PodReport["volumes"][number] & { advice?: string; holders?: Holder[] };
-type Explanation = Omit<PodReport, "volumes"> & { volumes: Volume[] };
+type Explanation = Omit<PodReport, "volumes" | "containers"> & { volumes: Volume[]; containers: ExplainedContainer[] };
 
 const MARKS = { done: "done", running: "now", failed: "failed" };
+
+const isAmong = (problem: Problem, others: Problem[]): boolean => others.some((it) => it.message === problem.message);
 
 function explainVolume(volume: Volume): Volume {
   const holders = volume.path && volume.state !== "mounted" && volume.state !== "waiting" ? holdersOf(volume.path) : [];
@@ -63,11 +67,12 @@ function volumeLines({
   return [heading, ...table(rows, "  ").map((line) => `  ${line}`)];
 }
 
-function podLines({ pod, uid, state, waitingFor, volumes, problems, notes = [] }: Explanation): string[] {
+function podLines({ pod, uid, state, waitingFor, containers, volumes, problems, notes = [] }: Explanation): string[] {
   const own = problems.filter(({ volume }) => volume === undefined);
   return paragraphs(
     [paint("bold", plain(`pod ${pod} (${uid}): ${state}${waitingFor ? `, waiting for ${waitingFor}` : ""}`))],
     ...volumes.map(volumeLines),
+    ...containers.map(containerLines),
     own.flatMap((problem) => [
       `${paint("red", "!")} ${plain(formatProblem(problem))}`,
       ...[adviceFor(problem.reason) ?? []].flat().map((advice) => `  try  ${advice}`),
@@ -76,28 +81,55 @@ function podLines({ pod, uid, state, waitingFor, volumes, problems, notes = [] }
   );
 }
 
+/** The volumes that a pod has left attached or mounted for the node. The pod itself may have gone. */
+function leftBehind({ volumes }: NodeStatus, invocation: Invocation): Volume[] {
+  const [word] = invocation.args;
+  return volumes
+    .filter(({ name, pods, lastPod = "" }) => pods.length === 0 && (name === word || mayName(lastPod, invocation)))
+    .map((device) => explainVolume({ ...device, summary: device.plugin, state: "unmounting" }));
+}
+
 export const run: Run = async (invocation) => {
-  const { node, pods: all, problems } = await fetchStatus(invocation);
-  const pods = podsNamed(all, invocation).map(
-    (pod): Explanation => ({ ...pod, volumes: pod.volumes.map(explainVolume) }),
+  const status = await fetchStatus(invocation);
+  const { node, problems } = status;
+  const volumes = leftBehind(status, invocation);
+  const gone = volumes.length > 0 && !status.pods.some(({ pod }) => mayName(pod, invocation));
+  const { podLogsDir } = withAgentsSettings(invocation);
+  const pods = await Promise.all(
+    (gone ? [] : podsNamed(status, invocation)).map(
+      async (pod): Promise<Explanation> => ({
+        ...pod,
+        containers: await explainContainers(pod, podLogsDir),
+        volumes: pod.volumes.map(explainVolume),
+      }),
+    ),
+  );
+  const stuck = volumes.flatMap(({ name, problem }) =>
+    problem ? { reason: problem.reason, message: problem.message, volume: name } : [],
   );
   // What is wrong with the node as a whole may be why a pod waits.
   const general = pods.some(({ waitingFor }) => waitingFor) ? problems.filter(({ pod }) => pod === undefined) : [];
-  if (invocation.json)
-    printJson({
-      agentRunning: node.agentRunning,
-      pods,
-      problems: [...pods.flatMap((pod) => pod.problems), ...general],
-    });
-  else {
+  // A broken manifest is why an edit has had no effect, and an assumption says how far to trust the rest.
+  const unread = problems.filter((it) => it.file && !pods.some((pod) => isAmong(it, pod.problems)));
+  const notes = [
+    ...unread.filter((it) => pods.some(({ pod }) => pod === it.pod)),
+    ...status.notes.filter(({ reason }) => /^(ClusterUnread|Assumed|LastGoodVersion)$/.test(reason)),
+  ];
+  const own = [...pods.flatMap((pod) => pod.problems), ...stuck];
+  if (invocation.json) {
+    const all = [...own, ...general.filter((it) => !isAmong(it, stuck))];
+    printJson({ agentRunning: node.agentRunning, pods, volumes, problems: all, notes });
+  } else {
     const banner = node.agentRunning ? [] : [`No volumelet is running on ${node.root}. This is what the disk says.`];
     print(
       paragraphs(
         banner,
         ...pods.map(podLines),
-        general.map((problem) => `On the node: ${plain(formatProblem(problem))}`),
+        gone ? ["No pod of that name is on the node, but this is still being taken down:"] : [],
+        ...volumes.map(volumeLines),
+        [...general, ...notes].map((problem) => `On the node: ${plain(formatProblem(problem))}`),
       ),
     );
   }
-  return pods.some((pod) => pod.problems.length > 0) ? 1 : 0;
+  return own.length > 0 ? 1 : 0;
 };

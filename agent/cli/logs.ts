@@ -1,4 +1,5 @@
 import { pipeline } from "node:stream/promises";
+import { unlessGone } from "../../cri/error.ts";
 import { readLog } from "../../cri/log-file.ts";
 import { hasCode } from "../../plugins/errors.ts";
 import { duration, integer } from "../config/values.ts";
@@ -14,7 +15,7 @@ export const run: Run = async (invocation) => {
   const { client, name, waiting, look } = await findContainer(invocation);
   const { id, logPath } = runOf(await look(), name, { previous: !!previous, waiting });
   const isRunning = async (): Promise<boolean> =>
-    (await client.call("ContainerStatus", { id }).catch(() => undefined))?.status?.state === "CONTAINER_RUNNING";
+    (await client.call("ContainerStatus", { id }).catch(unlessGone))?.status?.state === "CONTAINER_RUNNING";
   const lines = readLog(logPath, {
     tailLines,
     sinceMs,

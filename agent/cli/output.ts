@@ -1,11 +1,12 @@
 /** How results are printed. */
 import { formatProblem, type Problem } from "../problem.ts";
-import { type Colour, painter, plain } from "../text.ts";
+import { type Colour, painter, plain, visible } from "../text.ts";
+import { families, someNames, withoutIdentity } from "./fold.ts";
 
 export const paint = (colour: Colour, text: string): string => painter(process.stdout)(colour, text);
 
 export function print(lines: string[]): void {
-  process.stdout.write(lines.map((line) => `${line}\n`).join(""));
+  process.stdout.write(lines.map((line) => `${visible(line)}\n`).join(""));
 }
 
 export const printJson = (value: unknown): void => print([JSON.stringify(value, null, 2)]);
@@ -29,11 +30,20 @@ export function table(rows: string[][], gap = "   "): string[] {
 export const paragraphs = (...blocks: string[][]): string[] =>
   blocks.filter((block) => block.length > 0).flatMap((block, index) => (index > 0 ? ["", ...block] : block));
 
+function foldedLines(items: Problem[], mark: string): string[] {
+  const likeness = ({ reason, file, volume, message }: Problem): string =>
+    [reason, file, volume, withoutIdentity(message)].join();
+  return families(items, likeness).flatMap(([first, ...others]) => {
+    const line = `  ${mark} ${plain(formatProblem(first))}`;
+    if (others.length === 0) return [line];
+    const pods = someNames(others.flatMap(({ pod }) => pod ?? []));
+    return [line, plain(`    ... and ${others.length} more like it${pods && `, for ${pods}`}; -o json has them all`)];
+  });
+}
+
 export function problemLines(problems: Problem[], notes: Problem[] = []): string[] {
   const block = (title: string, items: Problem[], colour: Colour, mark: string): string[] =>
-    items.length === 0
-      ? []
-      : [paint("bold", title), ...items.map((item) => `  ${paint(colour, mark)} ${plain(formatProblem(item))}`)];
+    items.length === 0 ? [] : [paint("bold", title), ...foldedLines(items, paint(colour, mark))];
   return paragraphs(block("Notes", notes, "dim", "·"), block("Problems", problems, "red", "!"));
 }
 

@@ -86,7 +86,8 @@ export async function fetchStatus(invocation: Invocation): Promise<NodeStatus> {
     throw new Error(`${layout.root} does not exist, so no agent has run there. Is --root-dir right?`);
   const { inspect, readManifests, statusFromDisk } = await import("../inspection.ts");
   const config = withAgentsSettings(invocation);
-  return inspect(config, await readManifests(config, [config.manifestPath].filter(Boolean)), statusFromDisk);
+  const update = await readManifests(config, [config.manifestPath].filter(Boolean));
+  return inspect(config, update, statusFromDisk, { withoutCluster: "go on" });
 }
 
 async function watch(invocation: Invocation): Promise<number> {

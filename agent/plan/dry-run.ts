@@ -1,4 +1,5 @@
 import { isAlive, NOTHING, type PodState } from "../../cri/state.ts";
+import type { Layout } from "../../plugins/layout.ts";
 import { fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
 import type { Config } from "../config/settings.ts";
@@ -8,14 +9,18 @@ import { nextPodStep } from "../pods/lifecycle.ts";
 import type { Refusal } from "../pods/needs.ts";
 import type { FoundPod } from "../pods/records.ts";
 import type { Problem } from "../problem.ts";
+import { rememberedPods } from "../sources/manifests/memory.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 import { usedVolumes } from "../volumes/resolve.ts";
 import type { PlannedOperation } from "./operation.ts";
+import { forcingFields, type Replacement } from "./replacements.ts";
 import { type Finding, VolumeRehearsal } from "./volumes.ts";
 
 export interface Plan {
   operations: PlannedOperation[];
+  /** Unset if no pod is replaced. */
+  replacements?: Replacement[];
   problems: Problem[];
   /** What was passed over, and what was assumed. */
   notes: Problem[];
@@ -24,6 +29,7 @@ export interface Plan {
 export interface DryRunParts {
   config: Config;
   boot: string;
+  host: { layout: Layout };
   store: ObjectStore;
   /** One that has not been started. The dry run uses it up. */
   volumes: VolumeManager;
@@ -91,6 +97,26 @@ function rehearsed(uid: string, { config, boot, store, found, running, admission
     alive: (assumed && !ended) || isAlive(state),
     actions: due ? describeActions(actions) : [],
   };
+}
+
+function replacementsAmong(
+  pods: Rehearsed[],
+  operations: PlannedOperation[],
+  layout: Layout,
+): Replacement[] | undefined {
+  const touched = new Set(operations.map(({ podUid }) => podUid));
+  const successors = new Map(pods.flatMap(({ wanted, name, pod }) => (wanted && pod ? [[name, pod]] : [])));
+  const pairs = pods.flatMap((old) => {
+    const successor = successors.get(old.name);
+    return successor && !old.wanted && touched.has(old.uid) ? { old, successor } : [];
+  });
+  if (pairs.length === 0) return undefined;
+  const remembered = rememberedPods(layout);
+  return pairs.map(({ old, successor }) => {
+    const before = remembered.get(old.uid);
+    const fields = before ? forcingFields(before.spec, successor.spec) : [];
+    return { pod: old.name, oldUid: old.uid, newUid: successor.metadata.uid, fields };
+  });
 }
 
 /** The operations that the agent would carry out: its own planners, stepped with assumed success. Nothing is changed. */
@@ -201,6 +227,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
     findings.map(({ podUid, ...problem }) => (podUid ? store.locate(podUid, problem) : problem));
   return {
     operations,
+    replacements: replacementsAmong(pods, operations, parts.host.layout),
     problems: [...store.problems(), ...(claims?.problems ?? []), ...(audited ?? []), ...located(problems)],
     notes: [...store.notes(), ...(claims?.notes ?? []), ...located([...rehearsal.notes, ...notes])],
   };
