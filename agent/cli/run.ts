@@ -21,6 +21,8 @@ export const run: Run = async (invocation) => {
   if (process.getuid?.() !== 0)
     throw new Error('"run" needs root, to mount. Run it with sudo; "plan" and "try" need none');
 
+  // Every path in the configuration is absolute by now. Elsewhere the agent would keep a disk busy, or lose its footing.
+  process.chdir("/");
   const signal = interruption();
   const log = (await import("../logger.ts")).createLog(config);
   const warning = idleWarning(invocation);

@@ -1,6 +1,6 @@
-import { accessSync, closeSync, constants } from "node:fs";
+import { accessSync, closeSync, constants, statSync } from "node:fs";
 import { Socket } from "node:net";
-import { basename, join } from "node:path";
+import { basename, isAbsolute, join } from "node:path";
 import { hasCode, refusal, VolumeError } from "../errors.ts";
 
 export interface ExecResult {
@@ -14,16 +14,20 @@ const MAX_OUTPUT = 1 << 20;
 /** How long after a program's end its pipes are read, if a daemon that it started keeps them open. */
 const DRAIN_MS = 100;
 /** Where mount helpers live. A user's PATH often lacks them. */
-const SYSTEM_PATH = ["/usr/local/sbin", "/usr/sbin", "/sbin", "/usr/bin", "/bin"];
+const SYSTEM_PATH = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/sbin", "/usr/bin", "/bin"];
+
+/** A relative entry is left out: what it finds would depend on where the agent was started. */
+const searchPath = (): string[] => [
+  ...new Set([...(process.env.PATH ?? "").split(":").filter(isAbsolute), ...SYSTEM_PATH]),
+];
 
 export function findProgram(name: string): string | undefined {
-  const directories = [...(process.env.PATH ?? "").split(":").filter(Boolean), ...SYSTEM_PATH];
-  return directories
+  return searchPath()
     .map((directory) => join(directory, name))
     .find((path) => {
       try {
         accessSync(path, constants.X_OK);
-        return true;
+        return statSync(path).isFile();
       } catch {
         return false;
       }
@@ -86,7 +90,9 @@ export async function exec(
     const [file, ...wrapper] = outlivesAgent ? [path] : dieWithParent(path);
     // execa's types allow only small descriptor numbers; it takes any.
     const stdio = ["ignore", out.fd as 3, err.fd as 4] as const;
-    const child = execa(file, [...wrapper, ...args], { stdio, detached: true, reject: false, cwd: "/" });
+    // Drivers and fsck look further programs up, and scripts match on the words that those print.
+    const env = { PATH: searchPath().join(":"), PWD: "/", LC_ALL: "C", LANGUAGE: "" };
+    const child = execa(file, [...wrapper, ...args], { stdio, env, detached: true, reject: false, cwd: "/" });
     const kill = (): void => {
       try {
         if (child.pid) process.kill(-child.pid, "SIGKILL");

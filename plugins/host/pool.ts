@@ -75,6 +75,7 @@ const spawnProcess: Spawn = (onReply, onExit) => {
     execArgv,
     // Variables such as NODE_EXTRA_CA_CERTS would only slow its start.
     env: {},
+    cwd: "/",
     serialization: "advanced",
     stdio: ["ignore", "ignore", "ignore", "ipc"],
   });

@@ -23,6 +23,8 @@ export interface Usage {
   inodesUsed: number;
 }
 
+const SETGID = 0o2000;
+
 const sync = (path: string): void => closing(fs.openSync(path, "r"), fs.fsyncSync);
 
 /** Replaces a file, so that a reader or a crash sees the old content or the new. */
@@ -47,12 +49,15 @@ export function writeFile({ path, data, mode = 0o600, durable = false }: WriteRe
   }
 }
 
-/** Makes a directory if it is missing. It gets exactly `mode`, whatever the umask; parents get `parents`. */
+/** Makes a directory if it is missing. It gets `mode`, and parents get `parents`. */
 export function makeDirectory(request: { path: string; mode: number; parents?: number }): void {
   const { path, mode, parents = 0o750 } = request;
   // A mount point is not entered: it may be dead.
   if (kindOf(path) === "mount") return;
-  if (fs.mkdirSync(path, { recursive: true, mode: parents }) !== undefined) fs.chmodSync(path, mode);
+  if (fs.mkdirSync(path, { recursive: true, mode: parents }) === undefined) return;
+  const made = fs.statSync(path).mode;
+  // Some filesystems refuse every chmod. A setgid bit that the parent passed on stays.
+  if ((made & 0o777) !== mode) fs.chmodSync(path, mode | (made & SETGID));
 }
 
 /** Makes an empty file if it is missing. */
