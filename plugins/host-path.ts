@@ -1,5 +1,5 @@
 import { dirname, posix } from "node:path";
-import { refusal } from "./errors.ts";
+import { hasCode, refusal } from "./errors.ts";
 import type { Host } from "./host/host.ts";
 import type { FileType } from "./host/tasks/files.ts";
 import { sourceOf, type VolumePlugin } from "./plugin.ts";
@@ -28,13 +28,19 @@ export function hostPath(host: Host): VolumePlugin<HostPath> {
   async function verify({ path, type }: HostPath): Promise<"present" | "to be made"> {
     const expected = HOST_PATH_TYPES[type];
     if (!expected) return "present";
-    const found = await host.typeOf(path);
+    const found = await host.typeOf(path).catch((error) => {
+      if (hasCode(error, "ENOTDIR", "ELOOP")) return undefined;
+      throw error;
+    });
     if (found === expected) return "present";
-    const failed = (cause: string): Error => refusal("HostPathTypeMismatch", `hostPath type ${type}: ${cause}`);
-    if (found) throw failed(`${path} is a ${found}, not a ${expected}`);
-    if (!type.endsWith("OrCreate")) throw failed(`${path} does not exist`);
+    // Up to the colon these are the kubelet's words, which tests and alerts look for.
+    const noun = expected === "socket" ? "socket file" : expected;
+    const failed = (cause: string): Error =>
+      refusal("HostPathTypeMismatch", `hostPath type check failed: ${path} is not a ${noun}: ${cause}`);
+    if (found) throw failed(`it is a ${found}`);
+    if (!type.endsWith("OrCreate")) throw failed("it does not exist");
     if (expected === "file" && (await host.typeOf(dirname(path))) !== "directory") {
-      throw failed(`${path} cannot be made, because its directory does not exist`);
+      throw failed("it cannot be made, because its directory does not exist");
     }
     return "to be made";
   }
@@ -48,7 +54,10 @@ export function hostPath(host: Host): VolumePlugin<HostPath> {
       if (spec.block)
         throw refusal("VolumeModeMismatch", "a hostPath cannot be a raw block volume; use a local volume");
       if (spec.persistent?.spec.mountOptions?.length)
-        throw refusal("InvalidVolume", "a hostPath takes no mountOptions");
+        throw refusal(
+          "InvalidVolume",
+          "mount options are not supported for this volume type: a hostPath takes no mountOptions",
+        );
       return {
         config: { path, type: source?.type ?? "" },
         path,

@@ -38,7 +38,7 @@ export function local(host: Host): VolumePlugin<Local> {
 
   async function typeOf({ path, block }: Local): Promise<"directory" | "block device"> {
     const type = await host.typeOf(path);
-    if (!type) throw refusal("LocalPathNotFound", `the local volume's path ${path} does not exist`);
+    if (!type) throw refusal("LocalPathNotFound", `the local volume's path "${path}" does not exist`);
     if (type === "block device" || (type === "directory" && !block)) return type;
     throw refusal("LocalPathInvalid", `${path} is a ${type}, not a ${block ? "" : "directory or a "}block device`);
   }
@@ -61,8 +61,10 @@ export function local(host: Host): VolumePlugin<Local> {
     supports: (spec) => spec.persistent?.spec.local !== undefined,
     describe({ name, persistent, readOnly, block }) {
       const { path = "", fsType = "" } = persistent?.spec.local ?? {};
+      // One entry may hold several, as on mount's command line. A comma between quotes belongs to a value.
+      const options = (persistent?.spec.mountOptions ?? []).flatMap((it) => it.match(/(?:"[^"]*"|[^,])+/g) ?? []);
       return {
-        config: { path, fsType, options: persistent?.spec.mountOptions ?? [], readOnly, block },
+        config: { path, fsType, options, readOnly, block },
         shared: { ...shared(name, block), source: sourceName(name, path) },
         readOnly,
         relabel: !readOnly,
@@ -99,8 +101,10 @@ export function local(host: Host): VolumePlugin<Local> {
         throw refusal("DeviceNotMounted", `${config.path} is no longer mounted at ${devicePath}`);
       }
       const ignored = type === "directory" ? config.options.filter((option) => !isBindOption(option)) : [];
-      if (ignored.length > 0)
-        host.log.warn({ path: config.path, options: ignored.join() }, "a directory cannot have these mountOptions");
+      if (ignored.length > 0) {
+        const message = `${config.path} is a directory, which cannot have these mountOptions: ${ignored.join(", ")}`;
+        host.note(directory, { reason: "MountOptionsIgnored", message });
+      }
       await host.makeDirectory(directory);
       const options = [...config.options, ...(config.readOnly ? ["ro"] : [])];
       await host.bind({ from: type === "directory" ? config.path : devicePath, at: directory, options });

@@ -1,4 +1,5 @@
-import { refusal, VolumeError } from "../errors.ts";
+import { messageOf, reasonOf, refusal, VolumeError } from "../errors.ts";
+import { findProgram } from "./exec.ts";
 import type { Host, MountRequest } from "./host.ts";
 
 /** blkid's status when it found no signature. It gives the same for a device that it cannot read. */
@@ -42,10 +43,23 @@ async function format(host: Host, device: string, type: string): Promise<void> {
 }
 
 async function repair(host: Host, device: string): Promise<void> {
+  if (!findProgram("fsck")) return host.log.warn({ device }, "fsck is not installed, so the filesystem is not checked");
   const { status, stdout } = await host.exec("fsck", ["-a", device], AbortSignal.timeout(FORMAT_DEADLINE_MS), {
     outlivesAgent: true,
   });
   if (status === UNCORRECTED) throw refusal("FilesystemDamaged", `fsck could not repair ${device}: ${stdout.trim()}`);
+}
+
+/** blkid and the kernel do not always use one name, as with ntfs and ntfs3. So, as under the kubelet, the kernel decides. */
+async function mountAsOtherType(host: Host, request: MountRequest, found: string, signal: AbortSignal): Promise<void> {
+  try {
+    await host.mount(request, signal);
+  } catch (error) {
+    if (reasonOf(error, "") !== "MountFailed" || (await host.isMountPoint(request.at))) throw error;
+    await host.removeIfEmpty(request.at);
+    const mismatch = `${request.from} holds ${found}, not ${request.type}; it is not formatted again`;
+    throw refusal("FilesystemMismatch", `${mismatch} (${messageOf(error)})`);
+  }
 }
 
 /** Mounts a block device, formatting it first only if it is proven blank. An empty `type` means what is there, or ext4. */
@@ -56,7 +70,8 @@ export async function formatAndMount(
   signal: AbortSignal,
 ): Promise<void> {
   if (await host.isMountPoint(request.at)) return;
-  if (!/^[a-z0-9]*$/.test(request.type)) throw refusal("InvalidVolume", `fsType "${request.type}" is not a filesystem`);
+  if (!/^([a-z0-9][\w.-]*)?$/.test(request.type))
+    throw refusal("InvalidVolume", `fsType "${request.type}" is not a filesystem`);
   if (!request.from.startsWith("/")) throw refusal("InvalidVolume", `"${request.from}" is not the path of a device`);
   const found = await filesystemOn(host, request.from, signal);
   const type = request.type || found || "ext4";
@@ -67,7 +82,7 @@ export async function formatAndMount(
       throw refusal("DeviceNotFormatted", `${request.from} has no filesystem, and the volume is read-only`);
     await format(host, request.from, type);
   } else if (!compatible) {
-    throw refusal("FilesystemMismatch", `${request.from} holds ${found}, not ${type}; it is not formatted again`);
+    return mountAsOtherType(host, { ...request, type }, found, signal);
   } else if (mayWrite) await repair(host, request.from);
   await host.mount({ ...request, type }, signal);
 }

@@ -5,8 +5,10 @@ import { allFinished, hasCode, VolumeError } from "../errors.ts";
 import { isWithin, type Layout } from "../layout.ts";
 import type { Log } from "../log.ts";
 import { type ExecResult, exec } from "./exec.ts";
+import { addMissed, describeMissed, type Missed } from "./missed-files.ts";
 import { Pool } from "./pool.ts";
 import { shareOut } from "./share-out.ts";
+import { detachSharedStacks } from "./stacks.ts";
 import type { Projection } from "./tasks/atomic-directory.ts";
 import type { FileType, Usage, WriteRequest } from "./tasks/files.ts";
 import type { TaskInput, TaskName, TaskResult } from "./tasks/index.ts";
@@ -21,6 +23,12 @@ export interface MountRequest {
   from: string;
   at: string;
   options: string[];
+}
+
+/** Something that did not go as asked, and does not hold the pod up. */
+export interface Note {
+  reason: string;
+  message: string;
 }
 
 export interface HostOptions {
@@ -54,6 +62,7 @@ export class Host {
   readonly log: Log;
   readonly singleUser: boolean;
   readonly #root: Root;
+  readonly #notes = new Map<string, Note[]>();
   readonly #threads = Pool.ofThreads();
   readonly #processes: Pool;
 
@@ -68,6 +77,20 @@ export class Host {
   close(): void {
     this.#threads.close();
     this.#processes.close();
+  }
+
+  /** Has `status` say something of the volume that is being mounted at `path`. */
+  note(path: string, note: Note): void {
+    this.log.warn({ reason: note.reason }, note.message);
+    const others = this.#notes.get(path)?.filter(({ reason }) => reason !== note.reason) ?? [];
+    this.#notes.set(path, [...others, note]);
+  }
+
+  /** The notes on `path` since the last call. */
+  takeNotes(path: string): Note[] | undefined {
+    const notes = this.#notes.get(path);
+    this.#notes.delete(path);
+    return notes;
   }
 
   /** Runs a task that touches `paths`, where that is safe. */
@@ -139,13 +162,13 @@ export class Host {
   /** Makes a directory that lives as long as its pod, on the root directory's disk or in memory, and fills it. */
   async setUpScratch(given: ScratchRequest): Promise<void> {
     const request = { ...given, group: this.singleUser ? undefined : given.group };
-    const { directory, files, group } = request;
+    const { directory, files, group, mountPoints } = request;
     let left = await this.#on([directory], "setUpScratch", request);
     if (left === "walk" && group !== undefined) {
       await this.setOwnership(directory, { group, policy: "Always" });
       left = await this.#on([directory], "setUpScratch", { ...request, walked: true });
     }
-    if (left === "removal" && files) await this.#removeReplaced({ directory, files, group });
+    if (left === "removal" && files) await this.#removeReplaced({ directory, files, group, mountPoints });
   }
 
   isScratchReady(request: ScratchRequest): Promise<boolean> {
@@ -186,7 +209,10 @@ export class Host {
     if (type === "tmpfs" || type === "hugetlbfs") return this.#threads.run("mountFilesystem", { type, at, options });
     const flags = ["-t", type, ...(options.length > 0 ? ["-o", options.join(",")] : [])];
     const { status, stdout, stderr } = await this.exec("mount", [...flags, "--source", from, "--target", at], signal);
-    if (status !== 0) throw new VolumeError("MountFailed", `mounting ${from} failed: ${(stderr || stdout).trim()}`);
+    if (status === 0) return;
+    // It starts with the kubelet's words, which alerts look for.
+    const said = (stderr || stdout).trim();
+    throw new VolumeError("MountFailed", `mount failed: exit status ${status}: mounting ${from} failed: ${said}`);
   }
 
   /** Binds `from` at `at`, which must exist, unless something is mounted there already. */
@@ -200,8 +226,13 @@ export class Host {
   }
 
   /** Binds a path inside a volume at `at`. It cannot leave the volume, whatever a container does meanwhile. */
-  bindSubPath(request: SubPath & { at: string }): Promise<void> {
-    return this.#on([join(request.volume, request.subPath), request.at], "bindSubPath", request);
+  async bindSubPath(request: SubPath & { at: string }): Promise<void> {
+    const bind = (): Promise<boolean> =>
+      this.#on([join(request.volume, request.subPath), request.at], "bindSubPath", request);
+    if (await bind()) return;
+    // A driver may have mounted over the old bind, and a plain unmount of that would reach other pods.
+    await this.unmountAll(request.at);
+    if (!(await bind())) throw new VolumeError("MountBusy", `${request.at} has been mounted again by someone else`);
   }
 
   /** Makes a file or directory inside a volume for another mount to stand on, as safely as `bindSubPath`. */
@@ -214,6 +245,7 @@ export class Host {
     for (let round = 0; round < MAX_UNMOUNT_ROUNDS; round++) {
       const mounts = await this.mountsWithin(path);
       if (mounts.length === 0) return;
+      if (await detachSharedStacks(this, mounts)) continue;
       const parents = new Set(mounts.map((mount) => mount.parent));
       const ids = new Set(mounts.map((mount) => mount.id));
       // Unmounting a child of a shared bind would unmount its twin under the bind's source as well.
@@ -291,9 +323,12 @@ export class Host {
     }
   }
 
-  /** Applies `fsGroup` to a tree. The top is changed last, so that `OnRootMismatch` finishes a walk that was cut short. */
+  /**
+   * Applies `fsGroup` to a tree. The top is changed last, so that `OnRootMismatch` finishes a walk that was cut short.
+   * Files that cannot be changed are passed over, and leave a note.
+   */
   async setOwnership(path: string, ownership: Ownership | undefined): Promise<void> {
-    if (!ownership) return;
+    if (!ownership || this.singleUser) return;
     const { group, policy } = ownership;
     if (policy === "OnRootMismatch" && (await this.#on([path], "hasOwnership", { path, group }))) return;
     let [done, toldAt] = [0, Date.now()];
@@ -302,18 +337,17 @@ export class Host {
       toldAt = Date.now();
       this.log.info({ path, files: done + files }, "setting the group of a volume's files");
     };
-    try {
-      await shareOut(["."], WALKERS, async (directories) => {
-        const forMs = directories[0] === "." ? FIRST_SLICE_MS : SLICE_MS;
-        const { rest, files } = await this.#on([path], "ownSlice", { top: path, group, directories, forMs }, tell);
-        done += files;
-        tell(0);
-        return rest;
-      });
-      await this.#on([path], "ownTop", { path, group });
-    } catch (error) {
-      if (!(this.singleUser && hasCode(error, "EINVAL", "EPERM"))) throw error;
-    }
+    let missed: Missed | undefined;
+    await shareOut(["."], WALKERS, async (directories) => {
+      const forMs = directories[0] === "." ? FIRST_SLICE_MS : SLICE_MS;
+      const slice = await this.#on([path], "ownSlice", { top: path, group, directories, forMs }, tell);
+      done += slice.files;
+      missed = addMissed(missed, slice.missed);
+      tell(0);
+      return slice.rest;
+    });
+    missed = addMissed(missed, await this.#on([path], "ownTop", { path, group }));
+    if (missed) this.note(path, { reason: "FsGroupIncomplete", message: describeMissed(missed, group) });
   }
 
   /** Makes a directory show exactly these files. Readers see the old ones or the new, never a mixture. */

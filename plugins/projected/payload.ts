@@ -22,6 +22,12 @@ export interface Payload {
   annotationFiles: string[];
 }
 
+/** The kubelet's words, which tests and alerts look for. */
+const NO_KEY = {
+  ConfigMap: "configmap references non-existent config key",
+  Secret: "references non-existent secret key",
+};
+
 /** Why `path` cannot name a file in a volume, if it cannot. */
 export function itemPathError(path: string): string | undefined {
   const names = path.split("/");
@@ -65,8 +71,10 @@ export function buildPayload(
     for (const { key, path, mode } of items) {
       const value = data.get(key);
       if (value) add(path, value, mode);
-      else if (!optional)
-        throw new VolumeError("KeyNotFound", `${kind} "${name}" has no key "${key}".${didYouMean(key, data.keys())}`);
+      else if (!optional) {
+        const hint = didYouMean(key, data.keys());
+        throw new VolumeError("KeyNotFound", `${NO_KEY[kind]}: ${key}. ${kind} "${name}" has no key "${key}".${hint}`);
+      }
     }
   };
 

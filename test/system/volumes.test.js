@@ -65,11 +65,11 @@ suite("emptyDir and hostPath", ["mounts"], () => {
     node.write("bad", pod("bad", bad));
     const { problems } = await node.pod("bad", (it) => it.problems.length === 5);
     expect(problems.map(({ message }) => message.replace(`${host}/`, ""))).toEqual([
-      "hostPath type Directory: file is a file, not a directory",
-      "hostPath type FileOrCreate: directory is a directory, not a file",
-      "hostPath type Socket: absent does not exist",
-      "hostPath type BlockDevice: /dev/null is a character device, not a block device",
-      "hostPath type FileOrCreate: absent/file cannot be made, because its directory does not exist",
+      "hostPath type check failed: file is not a directory: it is a file",
+      "hostPath type check failed: directory is not a file: it is a directory",
+      "hostPath type check failed: absent is not a socket file: it does not exist",
+      "hostPath type check failed: /dev/null is not a block device: it is a character device",
+      "hostPath type check failed: absent/file is not a file: it cannot be made, because its directory does not exist",
     ]);
     server.close();
   });

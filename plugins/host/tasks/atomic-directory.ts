@@ -2,6 +2,7 @@ import { randomInt } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname, join, relative } from "node:path";
 import { hasCode, ifExists } from "../../errors.ts";
+import { kindOf } from "./locate.ts";
 import { removeTree } from "./remove.ts";
 import type { Progress } from "./walk.ts";
 
@@ -17,6 +18,11 @@ export interface Projection {
   directory: string;
   files: Map<string, ProjectedFile>;
   group?: number;
+  /**
+   * Where containers have other mounts. These and their parents stand outside the versions, since the kernel drops
+   * a mount when the file under it is deleted. What is projected into such a parent is linked name by name.
+   */
+  mountPoints?: string[];
 }
 
 const DATA = "..data";
@@ -26,8 +32,32 @@ const VERSION = /^\.\.\d{4}(_\d\d){5}\.\d+$/;
 
 const modeOf = (file: ProjectedFile, group: number | undefined): number =>
   group === undefined ? file.mode : file.mode | 0o440;
-const topNames = (files: Projection["files"]): Set<string> =>
-  new Set([...files.keys()].map((path) => path.split("/", 1)[0] ?? path));
+
+/** For "a/b/c": "a", "a/b" and "a/b/c". */
+const stepsTo = (path: string): string[] =>
+  path.split("/").map((_, index, names) => names.slice(0, index + 1).join("/"));
+const targetOf = (link: string): string => `${"../".repeat(link.split("/").length - 1)}${DATA}/${link}`;
+
+/** The directories on the way to the mount points. A name that is taken already, as by a link, ends the way. */
+function standingDirectories(
+  { directory, mountPoints = [] }: Projection,
+  onMissing?: (path: string) => void,
+): Set<string> {
+  const standing = new Set<string>();
+  for (const point of mountPoints) {
+    for (const step of stepsTo(point)) {
+      const path = join(directory, step);
+      if (kindOf(path) === "none") onMissing?.(path);
+      if (kindOf(path) !== "directory") break;
+      standing.add(step);
+    }
+  }
+  return standing;
+}
+
+/** The links by which the files are seen. */
+const linksTo = (files: Projection["files"], standing: Set<string>): Set<string> =>
+  new Set([...files.keys()].flatMap((path) => stepsTo(path).find((step) => !standing.has(step)) ?? []));
 
 function linkTarget(path: string): string | undefined {
   try {
@@ -57,19 +87,23 @@ function matchingVersion({ directory, files, group }: Projection): string | unde
 }
 
 /** What does not belong: other versions, and links to files that have gone. */
-function leftovers({ directory, files }: Projection, version: string): string[] {
-  const wanted = topNames(files);
-  return fs.readdirSync(directory).filter((name) => {
+function leftovers({ directory, files }: Projection, version: string, standing: Set<string>): string[] {
+  const wanted = linksTo(files, standing);
+  const present = [".", ...standing].flatMap((parent) =>
+    fs.readdirSync(join(directory, parent)).map((name) => join(parent, name)),
+  );
+  return present.filter((name) => {
     if (name.startsWith("..")) return name === NEXT || (VERSION.test(name) && name !== version);
-    return !wanted.has(name) && linkTarget(join(directory, name)) === `${DATA}/${name}`;
+    return !wanted.has(name) && linkTarget(join(directory, name)) === targetOf(name);
   });
 }
 
 /** Whether `project` would change nothing. */
 export function isProjected(projection: Projection): boolean {
   const version = matchingVersion(projection);
-  if (version === undefined || leftovers(projection, version).length > 0) return false;
-  return [...topNames(projection.files)].every((name) =>
+  const standing = standingDirectories(projection);
+  if (version === undefined || leftovers(projection, version, standing).length > 0) return false;
+  return [...linksTo(projection.files, standing)].every((name) =>
     ifExists(() => fs.lstatSync(join(projection.directory, name))),
   );
 }
@@ -121,11 +155,12 @@ export function project(projection: Projection, progress: Progress): boolean {
     fs.symlinkSync(version, join(directory, NEXT));
     fs.renameSync(join(directory, NEXT), join(directory, DATA));
   }
-  for (const name of topNames(files)) {
+  const standing = standingDirectories(projection, (path) => fs.mkdirSync(path, 0o755));
+  for (const name of linksTo(files, standing)) {
     const link = join(directory, name);
-    if (!ifExists(() => fs.lstatSync(link))) fs.symlinkSync(`${DATA}/${name}`, link);
+    if (!ifExists(() => fs.lstatSync(link))) fs.symlinkSync(targetOf(name), link);
   }
-  for (const name of leftovers(projection, version)) {
+  for (const name of leftovers(projection, version, standing)) {
     if (name !== replaced) removeTree({ path: join(directory, name), within: directory }, progress);
   }
   return replaced !== undefined;

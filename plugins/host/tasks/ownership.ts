@@ -1,4 +1,5 @@
 import { constants, openSync } from "node:fs";
+import { join } from "node:path";
 import { hasCode } from "../../errors.ts";
 import {
   AT,
@@ -12,6 +13,7 @@ import {
   RESOLVE,
   STRICTLY,
 } from "../libc.ts";
+import { addMissed, type Missed } from "../missed-files.ts";
 import { type Progress, walk } from "./walk.ts";
 
 /** What `fsGroup` asks of a volume. */
@@ -28,6 +30,13 @@ interface Slice {
   directories: string[];
   /** After this long, no further directory is begun. */
   forMs: number;
+}
+
+/** As under the kubelet, a file that cannot be changed does not keep the pod from starting. A mount that died does. */
+function missedAt(path: string, error: unknown): Missed {
+  const { code } = error as { code?: string };
+  if (code === undefined || hasCode(error, "ENOTCONN", "ECONNABORTED")) throw error;
+  return { count: 1, path, code };
 }
 
 type Found = ReturnType<typeof groupAndMode>;
@@ -54,8 +63,12 @@ function correct(fd: number, name: string, group: number): boolean {
   if (isRight(found, group)) return false;
   // A chown clears the setuid and setgid bits of a file, so those are put back.
   const keepsMode = (found.mode & 0o7777) === modeFor(found) && (found.mode & 0o6000) === 0;
-  if (found.gid !== group) fchownat(name, fd, "", KEEP_OWNER, group, AT.EMPTY_PATH);
-  if (!keepsMode && !is(constants.S_IFLNK, found)) changeMode(fd, modeFor(found));
+  try {
+    if (found.gid !== group) fchownat(name, fd, "", KEEP_OWNER, group, AT.EMPTY_PATH);
+  } finally {
+    // A squashed root may not give its files away, but may still change their modes, as the kubelet then does.
+    if (!keepsMode && !is(constants.S_IFLNK, found)) changeMode(fd, modeFor(found));
+  }
   return true;
 }
 
@@ -64,18 +77,30 @@ export function hasOwnership({ path, group }: { path: string; group: number }): 
   return closing(openSync(path, O_PATH), (top) => isRight(groupAndMode(top, "", AT.EMPTY_PATH), group));
 }
 
-export function ownTop({ path, group }: { path: string; group: number }): void {
-  closing(openSync(path, O_PATH), (top) => correct(top, path, group));
+export function ownTop({ path, group }: { path: string; group: number }): Missed | undefined {
+  return closing(openSync(path, O_PATH), (top) => {
+    try {
+      correct(top, path, group);
+      return undefined;
+    } catch (error) {
+      return missedAt(path, error);
+    }
+  });
 }
 
 /** Gives directories and what is in them to a group, but never the top itself. Returns those that it did not get to. */
 export function ownSlice(
   { top, group, directories, forMs }: Slice,
   progress: Progress,
-): { rest: string[]; files: number } {
+): { rest: string[]; files: number; missed?: Missed } {
   const deadline = performance.now() + forMs;
   const rest: string[] = [];
-  let [files, lastWasWrong] = [0, false];
+  let files = 0;
+  let lastWasWrong = false;
+  let missed: Missed | undefined;
+  const miss = (path: string, error: unknown): void => {
+    missed = addMissed(missed, missedAt(join(top, path), error));
+  };
   const file = (parent: number, name: Name): void => {
     files++;
     // The look by name changes nothing and asks no server. It is left out while files turn out to be wrong anyway.
@@ -90,25 +115,30 @@ export function ownSlice(
       rest.push(`${directory}/${path}`);
       return true;
     };
+    const failed = (path: string, error: unknown): void => miss(join(directory, path), error);
     if (is(constants.S_IFDIR, groupAndMode(fd, "", AT.EMPTY_PATH)))
       walk(
         fd,
-        { putsOff, file, directory: (_parent, _name, it) => correct(it, top, group), mount: () => {} },
+        { putsOff, file, failed, directory: (_parent, _name, it) => correct(it, top, group), mount: () => {} },
         progress,
       );
     if (directory !== ".") correct(fd, top, group);
   };
   closing(openSync(top, O_PATH), (anchor) => {
     for (const [index, directory] of directories.entries()) {
-      if (index > 0 && performance.now() > deadline) rest.push(directory);
-      else if (directory === ".") own(directory, anchor);
-      else {
-        const fd = openIfInTree(anchor, directory);
-        if (fd !== undefined) closing(fd, (it) => own(directory, it));
+      try {
+        if (index > 0 && performance.now() > deadline) rest.push(directory);
+        else if (directory === ".") own(directory, anchor);
+        else {
+          const fd = openIfInTree(anchor, directory);
+          if (fd !== undefined) closing(fd, (it) => own(directory, it));
+        }
+      } catch (error) {
+        miss(directory, error);
       }
     }
   });
-  return { rest, files };
+  return { rest, files, missed };
 }
 
 /** Since it was listed, a directory may have gone, or a link or a mount may have come to stand in its way. */

@@ -20,6 +20,7 @@ export interface ScratchRequest {
   group?: number;
   /** What it is to show. */
   files?: Projection["files"];
+  mountPoints?: Projection["mountPoints"];
   /** What it holds has been given to the group. */
   walked?: boolean;
 }
@@ -63,7 +64,7 @@ function makeReady(request: ScratchRequest): boolean {
  * long; or the removal of the files that the new ones replace.
  */
 export function setUpScratch(request: ScratchRequest, progress: Progress): "walk" | "removal" | undefined {
-  const { directory, files, group } = request;
+  const { directory, files, group, mountPoints } = request;
   if (!makeReady(request)) return "walk";
-  return files && project({ directory, files, group }, progress) ? "removal" : undefined;
+  return files && project({ directory, files, group, mountPoints }, progress) ? "removal" : undefined;
 }

@@ -17,7 +17,6 @@ import { isWithin } from "../../layout.ts";
 import { closing, mount, O_PATH, openAt, pathOf, RESOLVE } from "../libc.ts";
 import { MS } from "../mount-flags.ts";
 import { kindOf } from "./locate.ts";
-import { unmount } from "./mounts.ts";
 
 export interface SubPath {
   volume: string;
@@ -83,13 +82,12 @@ export function makeMountPoint(request: SubPath & { kind: "directory" | "file" }
   closeSync(openInside(request, request.kind, 0o755 | (statSync(request.volume).mode & 0o2000)));
 }
 
-/** Binds a subPath at `at`, by descriptor. A bind that is there already stays if it still shows the same file. */
-export function bindSubPath(request: SubPath & { at: string }): void {
+/** Binds a subPath at `at`, by descriptor. False if a mount is there already, and shows another file. */
+export function bindSubPath(request: SubPath & { at: string }): boolean {
   const { at } = request;
-  closing(openInside(request, "directory"), (fd) => {
+  return closing(openInside(request, "directory"), (fd) => {
     const source = fstatSync(fd, { bigint: true });
-    if (kindOf(at) === "mount" && shows(at, source)) return;
-    if (kindOf(at) === "mount") unmount(at);
+    if (kindOf(at) === "mount") return shows(at, source);
     const old = ifExists(() => lstatSync(at));
     if (old) (old.isDirectory() ? rmdirSync : unlinkSync)(at);
 
@@ -97,6 +95,7 @@ export function bindSubPath(request: SubPath & { at: string }): void {
     if (source.isDirectory()) mkdirSync(at, 0o750);
     else closeSync(openSync(at, "wx", 0o640));
     mount(`subPath "${request.subPath}" at ${at}`, pathOf(fd), at, null, MS.BIND, null);
+    return true;
   });
 }
 

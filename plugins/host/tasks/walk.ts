@@ -12,6 +12,8 @@ export interface Visitor {
   directory(parent: number, name: Name, fd: number): void;
   /** A mount point, which is not entered. The path is relative to the top. */
   mount(path: string): void;
+  /** A step failed, at this path from the top. Unless this throws, the walk goes on. Without it the walk ends. */
+  failed?(path: string, error: unknown): void;
   /** Whether to leave a directory for later. `pathOf` gives its path from the top, if that is ASCII. */
   putsOff?(pathOf: () => string | undefined): boolean;
 }
@@ -54,6 +56,7 @@ export function walk(top: number, visitor: Visitor, progress: Progress): void {
   try {
     for (let level = stack.at(-1); level; level = stack.at(-1)) {
       const entry = level.entries.pop();
+      const depth = stack.length;
       if (++files % REPORT_EVERY === 0) progress(files);
       if (entry?.isDirectory() && visitor.putsOff?.(() => asciiPath([...stack.slice(1), entry]))) continue;
       try {
@@ -64,9 +67,13 @@ export function walk(top: number, visitor: Visitor, progress: Progress): void {
         } else if (entry) visitor.file(level.fd, entry.name);
         else if (!leave(stack, visitor)) return;
       } catch (error) {
-        if (entry && hasCode(error, "EXDEV", "EBUSY")) {
-          visitor.mount([...stack.slice(1), entry].map((it) => it.name).join("/"));
-        } else if (!hasCode(error, "ENOENT")) throw error;
+        if (hasCode(error, "ENOENT")) continue;
+        const path = [...stack.slice(1, depth), ...(entry ? [entry] : [])].map((it) => it.name);
+        // A directory that was left is no longer on the stack.
+        if (!entry) path.push(level.name);
+        if (entry && hasCode(error, "EXDEV", "EBUSY")) visitor.mount(path.join("/"));
+        else if (visitor.failed) visitor.failed(path.join("/"), error);
+        else throw error;
       }
     }
   } finally {
