@@ -55,8 +55,12 @@ export class Scratch {
     return this.#host.isScratchReady(this.#request(ref, medium));
   }
 
-  setUp(request: MountRequest<unknown>, medium: Medium, files?: ScratchRequest["files"]): Promise<void> {
-    return this.#host.setUpScratch({ ...this.#request(request, medium), group: request.ownership?.group, files });
+  setUp(
+    request: MountRequest<unknown>,
+    medium: Medium,
+    content?: Pick<ScratchRequest, "files" | "mountPoints">,
+  ): Promise<void> {
+    return this.#host.setUpScratch({ ...this.#request(request, medium), ...content, group: request.ownership?.group });
   }
 
   async tearDown(ref: MountRef): Promise<void> {
@@ -79,7 +83,7 @@ export function emptyDir(host: Host, node: NodeFacts): VolumePlugin<Medium> {
       if (medium === "Memory") {
         return { ...common, config: memoryMedium(pod, node, sizeLimit), summary: `emptyDir in memory${limit}` };
       }
-      if (!/^HugePages(-|$)/.test(medium)) throw new VolumeError("InvalidVolume", `unknown medium "${medium}"`);
+      if (!/^HugePages(-|$)/.test(medium)) throw new VolumeError("InvalidVolume", `unknown storage medium "${medium}"`);
       return { ...common, config: hugePagesMedium(medium, pod), summary: "emptyDir in huge pages" };
     },
     async mount(request) {

@@ -6,6 +6,7 @@ import { allFinished, reasonOf, VolumeError } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { Pod } from "../../plugins/objects.ts";
 import type { ActualMount } from "../volumes/actual-state.ts";
+import { makeNestedMountPoints } from "./nested-mounts.ts";
 
 /** What a container gets at one of its `volumeMounts`. */
 export interface ContainerMount {
@@ -28,7 +29,7 @@ export function subPathOf(
     if (!value)
       throw new VolumeError(
         "SubPathInvalid",
-        `subPathExpr of volume "${name}" needs $(${variable}), which is not set or is empty`,
+        `missing value for ${variable}: subPathExpr of volume "${name}" needs $(${variable}), which is not set or is empty`,
       );
     return value;
   };
@@ -66,7 +67,7 @@ export async function prepareMounts(
         // The path is not shown: a variable may come from a Secret.
         const cause = reasonOf(error, String((error as { code?: string }).code ?? "it failed"));
         if (request.subPathExpr) error.message = `subPathExpr "${request.subPathExpr}" cannot be mounted (${cause})`;
-        error.message = `volume "${request.name}": ${error.message}`;
+        error.message = `failed to prepare subPath for volumeMount "${request.name}" of container "${container.name}": ${error.message}`;
         throw error;
       });
     }
@@ -82,7 +83,9 @@ export async function prepareMounts(
     ];
   };
   // All binds are waited for, even after one fails: none may be made behind the back of a teardown.
-  return (await allFinished((container.volumeMounts ?? []).map(prepare))).flat();
+  const mounts = (await allFinished((container.volumeMounts ?? []).map(prepare))).flat();
+  await makeNestedMountPoints(host, pod, container, { mounts, volumes });
+  return mounts;
 }
 
 export function blockDevices(container: V1Container, volumes: Map<string, ActualMount>): Required<Device>[] {

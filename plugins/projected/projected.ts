@@ -1,14 +1,14 @@
 import { readFile } from "node:fs/promises";
-import { join, posix } from "node:path";
+import { join } from "node:path";
 import type { V1Volume, V1VolumeProjection } from "@kubernetes/client-node";
 import { memoryMedium, Scratch } from "../empty-dir.ts";
 import { hasCode, VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import type { Projection } from "../host/tasks/atomic-directory.ts";
 import type { Medium } from "../host/tasks/scratch.ts";
-import { isWithin } from "../layout.ts";
-import { allContainers, type NodeFacts, type Pod, type Tokens } from "../objects.ts";
+import type { NodeFacts, Tokens } from "../objects.ts";
 import type { MountRequest, VolumePlugin } from "../plugin.ts";
+import { lastingMountPoints } from "./mount-points.ts";
 import { buildPayload, type Payload, revisionOf } from "./payload.ts";
 import { renewalTimeOf } from "./token-file.ts";
 
@@ -36,22 +36,6 @@ const TYPES: Record<string, (volume: V1Volume) => Sources | undefined> = {
     it && { sources: it.sources ?? [], defaultMode: it.defaultMode, summary: "projected" },
 };
 
-function nestedMountPoints(pod: Pod, volume: string): string[] {
-  const points = allContainers(pod).flatMap(({ volumeMounts = [] }) => {
-    const paths = volumeMounts.map((mount) => posix.resolve("/", mount.mountPath));
-    const under = (outer: string, among: string[]): string[] =>
-      among.filter((path) => path !== outer && isWithin(path, outer));
-    return volumeMounts.flatMap((mount, index) => {
-      const outer = paths[index] ?? "";
-      if (mount.name !== volume || mount.subPath || mount.subPathExpr) return [];
-      const nested = under(outer, paths);
-      const deeper = new Set(nested.flatMap((path) => under(path, nested)));
-      return nested.filter((path) => !deeper.has(path)).map((path) => posix.relative(outer, path));
-    });
-  });
-  return [...new Set(points)];
-}
-
 /** The kubelet adds annotations of its own to a pod. A file that differs only in those is as good as current. */
 const withoutKubeletLines = (text: string): string =>
   text
@@ -62,8 +46,8 @@ const withoutKubeletLines = (text: string): string =>
 export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): VolumePlugin<Projected>[] {
   const scratch = new Scratch(host, "wrapped_");
 
-  function projection({ directory, ownership }: MountRequest<Projected>, files: Payload["files"]): Projection {
-    return { directory, files, group: host.singleUser ? undefined : ownership?.group };
+  function projection({ directory, ownership, config }: MountRequest<Projected>, files: Payload["files"]): Projection {
+    return { directory, files, mountPoints: config.mountPoints, group: host.singleUser ? undefined : ownership?.group };
   }
 
   async function present({ directory }: MountRequest<Projected>, path: string): Promise<string> {
@@ -105,7 +89,7 @@ export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): 
       // Only a ConfigMap is written to disk.
       const medium = name === "kubernetes.io/configmap" ? undefined : memoryMedium(pod, node);
       return {
-        config: { ...payload, medium, mountPoints: nestedMountPoints(pod, spec.name) },
+        config: { ...payload, medium, mountPoints: lastingMountPoints(pod, spec.name, payload) },
         revision: revisionOf(payload),
         readOnly: true,
         relabel: true,
@@ -122,11 +106,7 @@ export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): 
         if (!tokens) throw new Error("there is no cluster to issue a token");
         return tokens({ pod, audience: file.audience, expirationSeconds: file.expirationSeconds }, signal);
       });
-      await scratch.setUp(request, config.medium, files);
-      const own = new Set([...files.keys()].map((path) => path.split("/", 1)[0]));
-      for (const subPath of config.mountPoints.filter((path) => !own.has(path.split("/", 1)[0]))) {
-        await host.makeMountPoint({ volume: directory, subPath, kind: "directory" });
-      }
+      await scratch.setUp(request, config.medium, { files, mountPoints: config.mountPoints });
       return { refreshAt };
     },
     unmount: (ref) => scratch.tearDown(ref),
