@@ -7,7 +7,8 @@ export interface ObjectRef {
   namespace?: string;
 }
 
-export const keyOf = ({ kind, namespace = "", name }: ObjectRef): string => `${kind}/${namespace}/${name}`;
+export const keyOf = ({ kind, namespace = "", name }: Omit<ObjectRef, "kind"> & { kind: string }): string =>
+  `${kind}/${namespace}/${name}`;
 
 /** Objects that say when they change. */
 export interface LiveObjects extends Objects {

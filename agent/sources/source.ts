@@ -1,4 +1,4 @@
-import type { Kind, ObjectOfKind } from "../../plugins/objects.ts";
+import type { Named, ObjectOfKind } from "../../plugins/objects.ts";
 import type { Problem } from "../problem.ts";
 
 export interface Origin {
@@ -9,11 +9,26 @@ export interface Origin {
   volumeLines?: Record<string, number>;
 }
 
-export type Entry = { [K in Kind]: { kind: K; object: ObjectOfKind[K] } }[Kind] & {
+/** The claims that a workload has a use for, however few pods it runs now. */
+export type WorkloadClaims = Named<{
+  /** Such as "StatefulSet db". */
+  title: string;
+  /** Those that its pod template names. */
+  named: string[];
+  /** Those of its claim templates, up to the ordinal. */
+  prefixes: string[];
+}>;
+
+export interface StoredOfKind extends ObjectOfKind {
+  Workload: WorkloadClaims;
+}
+export type StoredKind = keyof StoredOfKind;
+
+export type Entry = { [K in StoredKind]: { kind: K; object: StoredOfKind[K] } }[StoredKind] & {
   origin: Origin;
   /** When it first appeared where it is. Of two objects with one name, the older stays in force. */
   since?: number;
-  /** A claim from a StatefulSet's template. One that is written out takes its place. */
+  /** It follows from a workload, as the claims of a StatefulSet's templates do. One that is written out takes its place. */
   implied?: boolean;
   /** Only the name is known: a Secret from a file that has not been readable since the agent started. */
   withheld?: boolean;

@@ -3,8 +3,9 @@ import { VolumeError } from "../../plugins/errors.ts";
 import { fullName, type Kind, type ObjectOfKind, type Pod } from "../../plugins/objects.ts";
 import type { Problem } from "../problem.ts";
 import { Topics } from "../signals.ts";
+import { describeClash } from "./clash.ts";
 import { keyOf, type LiveObjects, type ObjectRef } from "./objects.ts";
-import type { Coverage, Entry, Origin, Unit, Update } from "./source.ts";
+import type { Coverage, Entry, Origin, StoredKind, StoredOfKind, Unit, Update } from "./source.ts";
 
 export const nameKey = ({ kind, object }: Entry): string => keyOf({ kind, ...object.metadata });
 const uidKey = (uid: string): string => `uid/${uid}`;
@@ -40,7 +41,7 @@ export class ObjectStore implements LiveObjects {
   readonly #inForce = new Map<string, Entry>();
   readonly #coverage = new Map<string, Coverage>();
   readonly #hidingStorage = new Set<string>();
-  readonly #byKind = new Map<Kind, Map<string, Entry>>();
+  readonly #byKind = new Map<StoredKind, Map<string, Entry>>();
   readonly #topics = new Topics();
   readonly #listeners: ((change: StoreChange) => void)[] = [];
   #excused: { source: string; from(pod: PodName): boolean } | undefined;
@@ -141,8 +142,8 @@ export class ObjectStore implements LiveObjects {
     return entry?.object as ObjectOfKind[K] | undefined;
   }
 
-  list<K extends Kind>(kind: K): ObjectOfKind[K][] {
-    return [...(this.#byKind.get(kind)?.values() ?? [])].map((entry) => entry.object as ObjectOfKind[K]);
+  list<K extends StoredKind>(kind: K): StoredOfKind[K][] {
+    return [...(this.#byKind.get(kind)?.values() ?? [])].map((entry) => entry.object as StoredOfKind[K]);
   }
 
   names(kind: Kind, namespace?: string): string[] {
@@ -188,7 +189,10 @@ export class ObjectStore implements LiveObjects {
 
   #duplicate(entry: Entry): Problem | undefined {
     const rival = this.#rival(entry);
-    if (!rival || entry.implied) return undefined;
+    if (!rival) return undefined;
+    const clash = describeClash(entry, rival, where(rival.origin));
+    if (clash) return { reason: "DuplicateObject", message: clash, file: entry.origin.file, line: entry.origin.line };
+    if (entry.implied) return undefined;
     const what =
       nameKey(rival) === nameKey(entry) ? "is also defined" : `has the same UID as ${fullName(rival.object)}`;
     const message = `${entry.kind} ${fullName(entry.object)} ${what} at ${where(rival.origin)}, and that one is in force`;

@@ -7,7 +7,7 @@ const readText = (text) => readManifest(Buffer.from(text), "m.yaml");
 const objectsIn = (text) => {
   const { entries, problems } = readText(text);
   expect(problems).toEqual([]);
-  return entries.map(({ object }) => object);
+  return entries.filter(({ kind }) => kind !== "Workload").map(({ object }) => object);
 };
 
 const POD = `apiVersion: v1
