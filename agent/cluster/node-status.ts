@@ -1,7 +1,7 @@
 /** What the node says of itself. */
 import { readFileSync, statfsSync } from "node:fs";
 import { release } from "node:os";
-import type { V1NodeCondition, V1NodeStatus } from "@kubernetes/client-node";
+import type { V1ContainerImage, V1NodeCondition, V1NodeStatus } from "@kubernetes/client-node";
 import { ifExists } from "../../plugins/errors.ts";
 import { units } from "../../plugins/quantity.ts";
 import type { Config } from "../config/settings.ts";
@@ -83,6 +83,24 @@ function pressures({ evictionHard, rootDir }: Config): V1NodeCondition[] {
   ];
 }
 
+/** The kubelet's limits. */
+const MAX_IMAGES = 50;
+const MAX_IMAGE_NAMES = 5;
+
+/** The largest images, by which the scheduler prefers a node. None if the runtime does not say promptly. */
+export async function describeImages(runtime: Runtime | undefined): Promise<V1ContainerImage[] | undefined> {
+  const answer = await runtime?.client
+    .call("ListImages", {}, { signal: AbortSignal.timeout(1000) })
+    .catch(() => undefined);
+  return answer?.images
+    .map(({ repoDigests, repoTags, size }) => ({
+      names: [...repoDigests, ...repoTags].slice(0, MAX_IMAGE_NAMES),
+      sizeBytes: Number(size),
+    }))
+    .sort((a, b) => b.sizeBytes - a.sizeBytes)
+    .slice(0, MAX_IMAGES);
+}
+
 /** Without times, so that two of them can be compared, and without addresses, which may be another's to set. */
 export function describeNode(
   config: Config,
@@ -97,7 +115,7 @@ export function describeNode(
     conditions: [...pressures(config), ...readyCondition(verdict)],
     nodeInfo: {
       machineID: textOf("/etc/machine-id"),
-      systemUUID: textOf("/sys/class/dmi/id/product_uuid"),
+      systemUUID: textOf("/sys/class/dmi/id/product_uuid") || textOf("/etc/machine-id"),
       bootID: bootId(),
       kernelVersion: release(),
       osImage: /^PRETTY_NAME="?([^"\n]*)/m.exec(textOf("/etc/os-release"))?.[1] ?? "Linux",

@@ -20,7 +20,7 @@ import {
 } from "./cloud-provider.ts";
 import { Job } from "./job.ts";
 import { tellChanges } from "./node-events.ts";
-import { describeNode } from "./node-status.ts";
+import { describeImages, describeNode } from "./node-status.ts";
 import { Readiness } from "./readiness.ts";
 import { listAndWatch } from "./watch.ts";
 
@@ -232,6 +232,8 @@ export class NodeKeeper {
     const picture = JSON.stringify(status);
     const addressed = !own || isDeepStrictEqual(own, known.status?.addresses);
     if (picture === this.#told.picture && addressed && Date.now() - this.#told.at < config.statusReportMs) return;
+    // A new image is not worth a report of its own.
+    const images = await describeImages(runtime);
     const now = apiTime(Date.now());
     const conditions = status.conditions?.map((condition) => {
       const old = this.node?.status?.conditions?.find(({ type }) => type === condition.type);
@@ -250,7 +252,7 @@ export class NodeKeeper {
     const metadata = {
       resourceVersion: addresses && config.cloudProvider ? known.metadata.resourceVersion : undefined,
     };
-    const patch = { metadata, status: { ...status, allocatable, conditions, addresses } };
+    const patch = { metadata, status: { ...status, allocatable, conditions, addresses, images } };
     const node = await api.patch<Node>(`${this.path}/status`, patch, "strategic-merge").catch(unlessStatus(404));
     if (!node) return;
     this.#told = { picture, at: Date.now(), conditions };

@@ -2,6 +2,7 @@ import type { V1PodStatus } from "@kubernetes/client-node";
 import { isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import { pause } from "../clock.ts";
 import { isFromCluster } from "../pods/manager.ts";
+import { apiTime } from "../pods/status.ts";
 import type { PodWorker } from "../pods/worker.ts";
 import { type Api, hasStatus } from "./api.ts";
 import { Job } from "./job.ts";
@@ -32,10 +33,15 @@ const isOver = (status: V1PodStatus | undefined): boolean =>
   isFinalPhase(status?.phase) &&
   !status?.conditions?.some((it) => it.type === "PodReadyToStartContainers" && it.status === "True");
 
-export function statusOf({ refusal, status }: PodWorker): V1PodStatus | undefined {
-  return refusal
-    ? { phase: "Failed", reason: refusal.reason, message: `Pod was rejected: ${refusal.message}` }
-    : status;
+export function statusOf({ refusal, status, pod, changedAt }: PodWorker): V1PodStatus | undefined {
+  if (!refusal) return status;
+  return {
+    phase: "Failed",
+    reason: refusal.reason,
+    message: `Pod was rejected: ${refusal.message}`,
+    observedGeneration: pod?.metadata.generation,
+    startTime: pod?.status?.startTime ?? apiTime(changedAt),
+  };
 }
 
 /** A strategic merge patch leaves others' conditions alone. What it does not name it keeps, so gaps become nulls. */
@@ -103,7 +109,8 @@ export class PodStatuses {
     try {
       if (status && !final && (picture !== tracked.picture || overwritten)) {
         await this.#api.patch(`${path}/status`, { metadata: { uid }, status: asPatch(status) }, "strategic-merge");
-        [tracked.picture, tracked.ready] = [picture, readinessOf(status) === "True"];
+        tracked.picture = picture;
+        tracked.ready = readinessOf(status) === "True";
       }
       if (pod.metadata.deletionTimestamp && step.op === "forget") {
         await this.#api.delete(path, uid);

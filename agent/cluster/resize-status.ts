@@ -9,6 +9,7 @@ import { type Api, unlessStatus } from "./api.ts";
 import { claimSubject, podSubject, type Subject } from "./events.ts";
 import { Job } from "./job.ts";
 import { type ClusterObjects, objectPath } from "./objects.ts";
+import { EXPAND_FAILED, kubeletCause } from "./volume-words.ts";
 
 /** The answers that no retry will change. The resizer then lets the claim's owner ask for another size. */
 const INFEASIBLE = ["INVALID_ARGUMENT", "OUT_OF_RANGE", "NOT_FOUND"];
@@ -28,18 +29,20 @@ function grownStatus(claim: Claim, bytes: number): object {
 }
 
 function failedStatus(claim: Claim, { status = "", message, since }: Failure): object {
+  const stage = claim.status?.allocatedResourceStatuses?.storage;
+  // The resizer is at work on another size, which makes this failure old news.
+  if (stage?.startsWith("Controller")) return {};
   const error = {
     type: "NodeResizeError",
     status: "True",
     lastTransitionTime: apiTime(since),
-    message: `failed to expand pvc with ${message}`,
+    message: `failed to expand pvc with ${EXPAND_FAILED} ${kubeletCause(message)}`,
   };
   const conditions = UNFINISHED.includes(status) ? undefined : [error];
   if (INFEASIBLE.includes(status))
     return { allocatedResourceStatuses: { storage: "NodeResizeInfeasible" }, conditions };
   // A resizer that sets no such status would never clear it.
-  const tracked = claim.status?.allocatedResourceStatuses?.storage?.startsWith("NodeResize");
-  return { allocatedResourceStatuses: tracked ? { storage: "NodeResizeInProgress" } : undefined, conditions };
+  return { allocatedResourceStatuses: stage ? { storage: "NodeResizeInProgress" } : undefined, conditions };
 }
 
 export interface ResizeParts {

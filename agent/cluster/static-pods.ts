@@ -134,7 +134,7 @@ export class StaticPods {
       notes: [
         ...unit.notes,
         ...unit.entries.flatMap(({ kind, origin: { file, line } }) =>
-          kind === "Pod"
+          kind === "Pod" || kind === "Workload"
             ? []
             : { reason: "KindPassedOver", message: `in a cluster, a ${kind} in a manifest is passed over`, file, line },
         ),
@@ -176,7 +176,7 @@ export async function syncMirrors(
         name,
         namespace,
         labels,
-        annotations: { ...annotations, [MIRROR]: uid },
+        annotations: { ...annotations, [MIRROR]: uid, "kubernetes.io/config.seen": new Date().toISOString() },
         ownerReferences: [{ ...owner, controller: true }],
       };
       // No taint evicts a static pod, so none may evict its mirror.

@@ -20,11 +20,12 @@ export function goStatus(status: string): string {
 /** From a problem's message to the kubelet's phrase for the same cause. */
 const PHRASES: [RegExp, (...found: string[]) => string][] = [
   [/^(ConfigMap|Secret) "([^"]+)" not found/, (kind, name) => `${kind.toLowerCase()} "${name}" not found`],
-  [/^ConfigMap "[^"]+" has no key "([^"]+)"/, (key) => `configmap references non-existent config key: ${key}`],
-  [/^Secret "[^"]+" has no key "([^"]+)"/, (key) => `references non-existent secret key: ${key}`],
   [/^the CSI driver (\S+) is not /, (name) => `driver name ${name} not found in the list of registered CSI drivers`],
-  [/^the local volume's path (.+) does not exist/, (path) => `path "${path}" does not exist`],
+  [/there is no CSIDriver "(.+)" with (\w+)/, (name, mode) => `volume mode "${mode}" not supported by driver ${name}`],
+  [/of CSIDriver "(.+)" do not include (\w+)/, (name, mode) => `volume mode "${mode}" not supported by driver ${name}`],
 ];
+
+export const EXPAND_FAILED = "Expander.NodeExpand failed to expand the volume";
 
 /** The cause of a problem, as the kubelet would give it. */
 export function kubeletCause(message: string): string {
@@ -93,6 +94,7 @@ function stepOf(pod: Pod, { name, state, waitingFor = "", problem }: VolumeRepor
 
 function causeOf({ problem, waitReason, waitingFor }: VolumeReport): string | undefined {
   if (problem?.reason === "NodeAffinityMismatch") return `no matching NodeSelectorTerms (${problem.message})`;
+  if (problem && waitingFor?.startsWith("expand ")) return `${EXPAND_FAILED} ${kubeletCause(problem.message)}`;
   if (problem) return kubeletCause(problem.message);
   if (waitReason === "ReadWriteOncePod")
     return `volume uses the ReadWriteOncePod access mode and is already in use by another pod (waiting for ${waitingFor})`;
@@ -101,7 +103,10 @@ function causeOf({ problem, waitReason, waitingFor }: VolumeReport): string | un
 
 /** The event for a pod's volume, if anything is wrong with it. */
 export function volumeEvent(pod: Pod, report: VolumeReport): VolumeEvent | undefined {
-  const { name, persistentVolume = name, problem } = report;
+  const { name, problem } = report;
+  // A volume that is not for this node has no mount to name it.
+  const persistentVolume =
+    report.persistentVolume ?? /^PersistentVolume "([^"]+)"/.exec(problem?.message ?? "")?.[1] ?? name;
   if (problem?.reason === "VolumeConditionAbnormal")
     return { reason: problem.reason, message: `Volume ${name}: ${problem.message}` };
   const unusable = problem && claimPhrase(pod, name, problem);
