@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import { isBuiltIn } from "../../plugins/built-in-names.ts";
 import type { NodeFacts, PersistentVolume, Pod } from "../../plugins/objects.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { Clock } from "../clock.ts";
@@ -156,8 +157,7 @@ export class VolumeManager {
         this.#populate(uid);
     }
     for (const volume of new Set([...this.desired.volumeNames(), ...this.actual.volumeNames()])) {
-      if (volume.startsWith("kubernetes.io/csi/") || !volume.startsWith("kubernetes.io/"))
-        this.reconciler.retryNow(volume);
+      if (volume.startsWith("kubernetes.io/csi/") || !isBuiltIn(volume)) this.reconciler.retryNow(volume);
     }
   }
 

@@ -106,6 +106,11 @@ export class FlexDrivers {
     if (!signal.aborted) this.#events.onChange();
   }
 
+  /** Whether it has a directory, which is known before any driver has been run. */
+  isInstalled(name: string): boolean {
+    return this.#names().includes(name);
+  }
+
   /** Throws, with the cause, if the driver cannot be used now. */
   get(name: string): FlexDriver {
     const slot = this.#slots.get(name);

@@ -1,5 +1,6 @@
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
+import { isBuiltIn } from "../built-in-names.ts";
 import { ifExists, VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import { dataOf, requireObject } from "../objects.ts";
@@ -51,16 +52,21 @@ function flexPlugin(name: string, host: Host, drivers: FlexDrivers, nodeName: st
           : `assumed that the flexVolume driver ${name} works and ${attach ? "attaches" : "does not attach"}: a plan runs no driver`,
       };
     },
-    identify: (place) => (namesIn(mounts).includes(place.name) ? { shared: shared(place.name) } : {}),
+    identify(place) {
+      // Such a directory may as well be that of a plugin which an older kubelet had built in.
+      if (name.startsWith("kubernetes.io/") && !drivers.isInstalled(name))
+        throw new Error(`volumelet has no plugin ${name}`);
+      return namesIn(mounts).includes(place.name) ? { shared: shared(place.name) } : {};
+    },
     findDevices: () => namesIn(mounts).map((volume) => ({ ...shared(volume), name: volume, block: false, handle: {} })),
   };
 }
 
-/** Each driver is a plugin of its own name, so any name outside Kubernetes's own may be one. */
+/** Each driver is a plugin of its own name, so any name but a built-in plugin's may be one. */
 export function flexVolumes(host: Host, drivers: FlexDrivers, nodeName: string): PluginFamily {
   const plugins = new Map<string, VolumePlugin>();
   const byName = (name: string): VolumePlugin | undefined => {
-    if (name.startsWith("kubernetes.io/") || name.split("/").includes("..")) return undefined;
+    if (isBuiltIn(name) || name.split("/").includes("..")) return undefined;
     if (!plugins.has(name)) plugins.set(name, flexPlugin(name, host, drivers, nodeName));
     return plugins.get(name);
   };
@@ -68,9 +74,11 @@ export function flexVolumes(host: Host, drivers: FlexDrivers, nodeName: string):
     byName,
     forSpec(spec) {
       const driver = sourceOf(spec, "flexVolume")?.driver;
-      if (driver !== undefined && !byName(driver))
-        throw new VolumeError("InvalidVolume", `"${driver}" cannot be the name of a flexVolume driver`);
-      return driver === undefined ? undefined : byName(driver);
+      if (driver === undefined) return undefined;
+      const plugin = byName(driver);
+      if (plugin) return plugin;
+      const cause = isBuiltIn(driver) ? "a built-in plugin has that name" : 'it contains ".."';
+      throw new VolumeError("InvalidVolume", `"${driver}" cannot be the name of a flexVolume driver: ${cause}`);
     },
     known() {
       const top = join(host.layout.plugins, "kubernetes.io/flexvolume");
