@@ -31,6 +31,7 @@ import { problemKeeper } from "./pods/last-problems.ts";
 import type { PodManager } from "./pods/manager.ts";
 import { type Abilities, securityModules } from "./pods/needs.ts";
 import { changeMode, type FoundPod, findPods, type Mode } from "./pods/records.ts";
+import { runningContainers } from "./pods/running.ts";
 import type { RuntimeInfo } from "./pods/runtime.ts";
 import type { Problem } from "./problem.ts";
 import { bootId } from "./records.ts";
@@ -279,7 +280,9 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
   const parts = await assemble(given, { ...options, readOnly: false });
   const { config, mode, host, store, volumes, machine, found, claims, cluster, drivers, flex, reporter } = parts;
   const stop = stopper();
-  const monitor = new VolumeMonitor(host, parts.registry, volumes);
+  const monitor: VolumeMonitor = new VolumeMonitor(host, parts.registry, volumes, (uid) =>
+    runningContainers(pods.worker(uid)),
+  );
   const [{ PodManager }, engine, configured] = await Promise.all([
     import("./pods/manager.ts"),
     createEngine(parts),
@@ -295,7 +298,7 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     ...foreign.map((pod) => changeMode(host, pod, mode).catch(() => {})),
   ]);
 
-  const pods = new PodManager({
+  const pods: PodManager = new PodManager({
     store,
     admission: engine && new Admission(machine, engine.abilities),
     onOperation: ({ name, uid }, op) =>

@@ -12,6 +12,7 @@
  * A plugin guarantees:
  * - Every operation is idempotent, and finishes what an earlier attempt left half done.
  * - Every operation ends soon after its `signal` aborts.
+ * - An error says `noEffect` only if this call cannot have done anything. It then leaves an earlier call's work alone.
  * - It touches the machine only through the `Host`, and puts no secret in a handle, a log or an error.
  */
 import type { V1PersistentVolumeSpec, V1Volume } from "@kubernetes/client-node";
@@ -155,6 +156,8 @@ export interface VolumePlugin<Config = unknown> {
   attached?(request: DeviceRequest<Config>, devicePath: string, signal: AbortSignal): Promise<Attachment>;
   mountDevice?(request: DeviceRequest<Config>, signal: AbortSignal): Promise<void>;
   unmountDevice?(ref: DeviceRef, signal: AbortSignal): Promise<void>;
+  /** The block device that attaching gave. It is not detached while the kernel says that it is in use. */
+  blockDevice?(ref: DeviceRef): string | undefined;
   /** Grows a mounted volume to the size that its storage already has. */
   expand?(request: MountRequest<Config>, size: { from: number; to: number }, signal: AbortSignal): Promise<void>;
   stats?(ref: MountRef, signal: AbortSignal): Promise<VolumeStats>;

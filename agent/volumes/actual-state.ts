@@ -1,3 +1,4 @@
+import type { Note } from "../../plugins/host/host.ts";
 import type { MountPlace } from "../../plugins/layout.ts";
 import { fullName } from "../../plugins/objects.ts";
 import type { DeviceRef, Handle } from "../../plugins/plugin.ts";
@@ -20,6 +21,8 @@ export interface ActualMount extends MountPlace {
   relabel?: boolean;
   deletesData?: boolean;
   summary?: string;
+  /** What went wrong in setting it up, and did not hold the pod up. */
+  notes?: Note[];
   /** Why nobody knows what this is. While it is mounted it is left alone. */
   unidentified?: string;
   /** Found at start, and not yet compared with what its pod asks for. */
@@ -40,6 +43,8 @@ export interface ActualDevice extends DeviceRef {
   isMount?: boolean;
   /** Found at start, and not wanted since. Some source that has not been read yet may want it. */
   found?: boolean;
+  /** Its mounts under another root, of which this one is a copy. */
+  inUseAt?: string[];
   /** `namespace/name` of the pod that let go of it last, by which people ask why it is still there. */
   lastPod?: string;
   /** The size that it was last grown to, in bytes. */

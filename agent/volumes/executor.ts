@@ -1,10 +1,12 @@
 import { reasonOf, refusal, VolumeError } from "../../plugins/errors.ts";
+import { isDeviceInUse } from "../../plugins/host/device-in-use.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import type { DeviceRequest, VolumePlugin } from "../../plugins/plugin.ts";
+import type { DeviceRequest, MountRequest, VolumePlugin } from "../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
-import type { ActualMount, ActualState } from "./actual-state.ts";
+import type { ActualDevice, ActualMount, ActualState } from "./actual-state.ts";
 import type { DesiredMount } from "./desired-state.ts";
 import type { Ledger } from "./ledger.ts";
+import { mountedElsewhere, mountsElsewhere } from "./mounted-elsewhere.ts";
 import type { Handshake, Operation } from "./planner.ts";
 import { mountRef, mountRequest } from "./requests.ts";
 import { begin, complete, type Outcome } from "./transitions.ts";
@@ -19,6 +21,7 @@ export interface ExecutorParts {
     | "log"
     | "isMountPoint"
     | "abandon"
+    | "takeNotes"
     | "conditionOf"
     | "mountsWithin"
     | "unmountAll"
@@ -32,6 +35,9 @@ export function leftAlone(mount: ActualMount): VolumeError {
   const advice = `If nothing needs it, run "umount ${mount.path}" and the rest is cleaned up`;
   return new VolumeError("UnidentifiedVolume", `${mount.path} is left mounted: ${mount.unidentified}. ${advice}`);
 }
+
+const stillDead = (path: string): VolumeError =>
+  new VolumeError("MountDead", `${path} was mounted again, and is still cut off from its daemon or its server`);
 
 /** Carries operations out through the plugins, and keeps the actual state and its record true throughout. */
 export class Executor {
@@ -99,7 +105,9 @@ export class Executor {
     }
     if ("device" in operation) {
       const plugin = this.#plugin(operation.device.plugin);
-      if (operation.op === "unmountDevice") await plugin.unmountDevice?.(operation.device, signal);
+      const others = await mountsElsewhere(operation.device, actual, this.#parts.host);
+      if (others.length > 0) throw mountedElsewhere(operation.device, others);
+      if (operation.op === "unmountDevice") await this.#unmountDevice(plugin, operation.device, signal);
       // A controller detaches by itself, once the volume has left `volumesInUse`.
       else if (!handshake?.attached) await plugin.detach?.(operation.device, signal);
       return {};
@@ -113,18 +121,8 @@ export class Executor {
         if (!handshake?.attached) return { attachment: await plugin.attach?.(request, signal) };
         return { attachment: await plugin.attached?.(request, handshake.attached.get(wanted.volume) ?? "", signal) };
       }
-      case "mountDevice": {
-        const request = this.#deviceRequest(wanted);
-        const { path = "" } = request;
-        const wasMount = actual.device(wanted.volume)?.isMount;
-        if (wasMount) await this.#clearIfStale(path);
-        await plugin.mountDevice?.(request, signal).catch((error) => {
-          const device = actual.device(wanted.volume);
-          if (device && reasonOf(error, "") === "NotAttached") actual.setDevice({ ...device, attach: "uncertain" });
-          throw error;
-        });
-        return { isMount: await this.#confirm(path, wasMount) };
-      }
+      case "mountDevice":
+        return this.#mountDevice(plugin, wanted, signal);
       case "expand":
         if (wanted.growth) await plugin.expand?.(mountRequest(wanted, actual), wanted.growth, signal);
         return {};
@@ -133,24 +131,72 @@ export class Executor {
     }
   }
 
-  async #mount(plugin: VolumePlugin, wanted: DesiredMount, signal: AbortSignal): Promise<Outcome> {
+  async #mountDevice(plugin: VolumePlugin, wanted: DesiredMount, signal: AbortSignal): Promise<Outcome> {
     const { actual, host } = this.#parts;
-    const device = actual.device(wanted.volume);
-    if (device?.isMount && (await host.conditionOf(device.path ?? "")) !== "sound") {
-      actual.setDevice({ ...(actual.device(wanted.volume) ?? device), mount: "uncertain" });
-      throw refusal("MountVanished", `${device.path} has gone or is stale; it is being mounted again`);
+    const request = this.#deviceRequest(wanted);
+    const { path = "" } = request;
+    const wasMount = actual.device(wanted.volume)?.isMount;
+    const isDead = async (): Promise<boolean> => !!wasMount && (await host.conditionOf(path)) === "stale";
+    const ask = async (): Promise<void> =>
+      plugin.mountDevice?.(request, signal).catch((error) => {
+        const device = actual.device(wanted.volume);
+        if (device && reasonOf(error, "") === "NotAttached") actual.setDevice({ ...device, attach: "uncertain" });
+        throw error;
+      });
+
+    // The driver has the first go at a dead mount, since its own recovery may reach the pods that run on it.
+    try {
+      await ask();
+    } catch (error) {
+      const answered = !signal.aborted && !(error instanceof VolumeError && error.noEffect);
+      if (answered && (await isDead())) await host.unmountAll(path);
+      throw error;
     }
-    const wasMount = actual.mount(wanted)?.isMount;
-    const request = mountRequest(wanted, actual);
-    if (wasMount && !request.refresh) await this.#clearIfStale(wanted.path);
-    const mounted = await plugin.mount(request, signal);
-    const isMount = !wanted.description.hostOwned && (await this.#confirm(wanted.path, wasMount));
-    return { isMount, refreshAt: mounted?.refreshAt };
+    // Many take it for one that is there. The pods' own mounts stay as they are when it goes.
+    if (await isDead()) {
+      await host.unmountAll(path);
+      await ask();
+    }
+    const isMount = await this.#confirm(path, wasMount);
+    if (await isDead()) throw stillDead(path);
+    return { isMount };
   }
 
-  /** A driver takes a stale mount for one that is there. With it out of the way, the driver mounts afresh. */
-  async #clearIfStale(path: string): Promise<void> {
-    if ((await this.#parts.host.conditionOf(path)) === "stale") await this.#parts.host.unmountAll(path);
+  async #unmountDevice(plugin: VolumePlugin, device: ActualDevice, signal: AbortSignal): Promise<void> {
+    await plugin.unmountDevice?.(device, signal);
+    // After a reboot the name may be another disk's.
+    const disk = device.attach === "attached" ? plugin.blockDevice?.(device) : undefined;
+    if (disk && (await isDeviceInUse(disk))) {
+      const message = `${disk} is still in use, so it is not detached. It may be mounted in another mount namespace`;
+      throw new VolumeError("DeviceInUse", message);
+    }
+  }
+
+  /** Publishing from a staged mount that has gone would give the pod an empty directory. */
+  async #expectStaged(volume: string, { refresh }: MountRequest<unknown>): Promise<void> {
+    const { actual, host } = this.#parts;
+    const device = actual.device(volume);
+    if (!device?.isMount) return;
+    const condition = await host.conditionOf(device.path ?? "");
+    // A pod that has its volume already is no reason to take a dead mount from its driver.
+    if (condition === "sound" || (condition === "stale" && refresh)) return;
+    actual.setDevice({ ...(actual.device(volume) ?? device), mount: "uncertain" });
+    throw refusal("MountVanished", `${device.path} has gone or is stale; it is being mounted again`);
+  }
+
+  async #mount(plugin: VolumePlugin, wanted: DesiredMount, signal: AbortSignal): Promise<Outcome> {
+    const { actual, host } = this.#parts;
+    const request = mountRequest(wanted, actual);
+    const { path, refresh } = request;
+    await this.#expectStaged(wanted.volume, request);
+    const wasMount = actual.mount(wanted)?.isMount;
+    const isDead = async (): Promise<boolean> => !!wasMount && !refresh && (await host.conditionOf(path)) === "stale";
+    // The monitor has found that no container waits for its recovery. With it out of the way, the driver mounts afresh.
+    if (await isDead()) await host.unmountAll(path);
+    const mounted = await plugin.mount(request, signal);
+    const isMount = !wanted.description.hostOwned && (await this.#confirm(path, wasMount));
+    if (await isDead()) throw stillDead(path);
+    return { isMount, refreshAt: mounted?.refreshAt, notes: host.takeNotes(path) };
   }
 
   /** Whether a plugin's success left a mount. Where there was one before, a bare directory will not do. */

@@ -30,6 +30,7 @@ export interface VolumeReport {
   /** A word for scripts, if it waits for something other than an operation of its own. */
   waitReason?: string;
   problem?: Pick<Problem, "reason" | "message"> & { since?: string; attempts?: number; nextRetry?: string };
+  notes?: Problem[];
   steps: StepReport[];
 }
 
@@ -91,6 +92,7 @@ export function reportPod(uid: string, world: World, reconciler: Reconciler): Vo
       ...(wanted?.claim && { claim: fullName(wanted.claim), persistentVolume: wanted.name }),
       path: known?.path,
       state,
+      notes: mount?.notes,
       steps: [],
       ...progress,
       ...cause,

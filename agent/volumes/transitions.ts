@@ -1,4 +1,5 @@
 /** What an operation does to the actual state. The real run and the dry run share this, so they cannot drift apart. */
+import type { Note } from "../../plugins/host/host.ts";
 import type { Attachment } from "../../plugins/plugin.ts";
 import { type ActualDevice, type ActualState, actualOf, pathOf } from "./actual-state.ts";
 import type { DesiredMount } from "./desired-state.ts";
@@ -9,6 +10,7 @@ export interface Outcome {
   attachment?: Attachment;
   isMount?: boolean;
   refreshAt?: number;
+  notes?: Note[];
 }
 
 function deviceFor(wanted: DesiredMount, actual: ActualState): ActualDevice {
@@ -88,8 +90,9 @@ export function complete(operation: Operation, actual: ActualState, outcome: Out
       const { wanted } = operation;
       const old = actual.mount(wanted);
       // A refresh proves nothing about a mount that was found to have vanished meanwhile.
-      const kept = operation.op === "refresh" && old ? { state: old.state, isMount: old.isMount } : {};
-      const { isMount, refreshAt } = outcome;
+      const kept =
+        operation.op === "refresh" && old ? { state: old.state, isMount: old.isMount, notes: old.notes } : {};
+      const { isMount, refreshAt, notes } = outcome;
       actual.setMount({
         ...actualOf(wanted),
         path: pathOf(wanted, old),
@@ -97,6 +100,7 @@ export function complete(operation: Operation, actual: ActualState, outcome: Out
         revision: wanted.description.revision,
         isMount,
         refreshAt,
+        notes,
         ...kept,
       });
     }

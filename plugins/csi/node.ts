@@ -1,17 +1,22 @@
 /** The node service's verbs, each with the directories and files that the CSI spec leaves to the agent. */
 import { dirname, join } from "node:path";
+import { expectUnmounted, nameInnerMount, nothingPublished, releaseIfDead, removeIfUnused } from "../driver-mounts.ts";
 import { VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import { releaseDeviceLock } from "../host/loop.ts";
-import type { DeviceRef, DeviceRequest, MountRef, MountRequest, VolumeStats } from "../plugin.ts";
+import type { Attachment, DeviceRef, DeviceRequest, MountRef, MountRequest, VolumeStats } from "../plugin.ts";
 import { capabilityOf } from "./capability.ts";
 import type { CsiVolume } from "./describe.ts";
-import { unless } from "./driver.ts";
+import { CsiError, unless } from "./driver.ts";
 import type { CsiDrivers } from "./drivers.ts";
 import { attachmentName, type CsiPaths, formatVolumeData, VOLUME_DATA, type VolumeData } from "./paths.ts";
 
 /** Statistics take the volume's one turn, so they must not keep it long. */
 const STATS_MS = 5000;
+
+/** The attacher marks an empty publish context, to know that there is something to detach. The driver never sees the mark. */
+const publishContextOf = (attachment: Attachment = {}): Attachment =>
+  "volumelet/published" in attachment ? {} : attachment;
 
 export class NodeCalls {
   readonly #host: Host;
@@ -39,76 +44,83 @@ export class NodeCalls {
     });
   }
 
-  /** Runs a call that mounts at `path`. After a final error the driver's word is checked, and `tidy` removes what was prepared. */
-  async #settingUp(path: string, call: Promise<unknown>, tidy: () => Promise<void>): Promise<void> {
+  /**
+   * Runs a call that sets something up. A refusal stands only if `takeBack` finds no trace of the driver, and removes
+   * what the agent prepared. Otherwise the driver is asked to undo its work when the time comes.
+   */
+  async #settingUp(call: Promise<unknown>, takeBack: () => Promise<boolean>): Promise<void> {
     try {
       await call;
     } catch (error) {
-      if (!(error instanceof VolumeError && error.noEffect)) throw error;
-      if (await this.#host.isMountPoint(path)) throw new VolumeError(error.reason, error.message);
-      await tidy();
-      throw error;
+      if (!(error instanceof VolumeError && error.noEffect) || (await takeBack())) throw error;
+      throw new VolumeError(error.reason, error.message);
     }
   }
 
-  /** Runs a call that unmounts `path`, and believes the mount table rather than the driver. */
-  async #tearingDown(path: string, method: string, call: Promise<unknown>): Promise<void> {
-    const host = this.#host;
+  /** Runs a call that unmounts `path`. What it leaves is the driver's still, unless it is dead. */
+  async #tearingDown(path: string, call: Promise<unknown>): Promise<void> {
     try {
       // A volume that the driver no longer knows is as good as released, if nothing is mounted.
       await call.catch(unless("NOT_FOUND"));
     } catch (error) {
-      // Drivers trip over mounts that were made inside theirs, and over stale ones. The next attempt meets neither.
-      for (const { at } of await host.mountsWithin(path)) if (at !== path) await host.unmountAll(at);
-      if ((await host.conditionOf(path).catch(() => "sound")) === "stale") await host.unmountAll(path);
+      if (!(error instanceof CsiError && error.final)) throw error;
+      await releaseIfDead(this.#host, path);
+      await nameInnerMount(this.#host, path, error);
       throw error;
     }
-    if (await host.isMountPoint(path)) {
-      throw new VolumeError(
-        "StillMounted",
-        `the driver reported that ${method} is done, but ${path} is still mounted, so nothing is removed`,
-      );
-    }
+    await releaseIfDead(this.#host, path);
   }
 
   /** NodeStageVolume: once for the node, before any NodePublishVolume. The agent makes the staging directory. */
   async stage(request: DeviceRequest<CsiVolume>, signal: AbortSignal): Promise<void> {
     const { config, path = "", name, attachment, group } = request;
     const { info, call } = this.#drivers.node(config.driver, signal);
-    if (config.block) await this.#save(this.#paths.blockData(name), config, name);
-    if (!info.can.has("STAGE_UNSTAGE_VOLUME")) return;
-    if (!config.block) await this.#save(join(dirname(path), VOLUME_DATA), config);
-    await this.#host.makeDirectory(path);
+    const host = this.#host;
+    const stages = info.can.has("STAGE_UNSTAGE_VOLUME");
+    const data = this.#stagingData(request);
+    // A refusal says nothing about what an earlier call did.
+    const isFirst = stages && (await host.kindOf(data)) === "none";
+    if (config.block) await this.#save(data, config, name);
+    if (!stages) return;
+    if (!config.block) await this.#save(data, config);
+    await host.makeDirectory(path);
     const staging = call("NodeStageVolume", {
       volumeId: config.id,
-      publishContext: attachment,
+      publishContext: publishContextOf(attachment),
       stagingTargetPath: path,
       volumeCapability: capabilityOf(config, info.can, group),
       secrets: config.secrets.stage,
       volumeContext: config.context,
     });
-    await this.#settingUp(path, staging, () => this.#removeStaging(request));
+    await this.#settingUp(staging, async () => {
+      if (!isFirst || !(await removeIfUnused(this.#host, path))) return false;
+      await this.#removeStaging(request);
+      return true;
+    });
   }
 
   /** NodeUnstageVolume: after every NodeUnpublishVolume has succeeded. */
   async unstage(device: DeviceRef, signal: AbortSignal): Promise<void> {
     const { handle, path = "" } = device;
     const { info, call } = this.#drivers.node(handle.driver ?? "", signal);
-    if (info.can.has("STAGE_UNSTAGE_VOLUME")) {
-      await this.#tearingDown(
-        path,
-        "NodeUnstageVolume",
-        call("NodeUnstageVolume", { volumeId: handle.id, stagingTargetPath: path }),
-      );
+    // What is there was staged by the driver, even if the version that runs now does not say that it stages.
+    if (info.can.has("STAGE_UNSTAGE_VOLUME") || !(await removeIfUnused(this.#host, path))) {
+      await this.#tearingDown(path, call("NodeUnstageVolume", { volumeId: handle.id, stagingTargetPath: path }));
+      await expectUnmounted(this.#host, path, "the driver reported that NodeUnstageVolume is done");
     }
     await this.#removeStaging(device);
   }
 
-  async #removeStaging({ path = "", block, name }: DeviceRef): Promise<void> {
+  #stagingData({ path = "", block, name }: DeviceRef): string {
+    return block ? this.#paths.blockData(name) : join(dirname(path), VOLUME_DATA);
+  }
+
+  async #removeStaging(device: DeviceRef): Promise<void> {
+    const { path = "", block, name } = device;
     const host = this.#host;
     const { blocks } = this.#paths;
     await host.removeMountPoint(path);
-    const data = block ? this.#paths.blockData(name) : join(dirname(path), VOLUME_DATA);
+    const data = this.#stagingData(device);
     await host.removeTree(data);
     const directories = block
       ? [dirname(data), join(blocks, name, "dev"), join(blocks, name), join(blocks, "publish", name)]
@@ -121,6 +133,7 @@ export class NodeCalls {
     const { config, path, directory, name, podUid, device, ownership, refresh } = request;
     const host = this.#host;
     const { info, call } = this.#drivers.node(config.driver, signal);
+    const isFirst = !refresh && (await host.kindOf(directory)) === "none";
     if (!refresh) {
       await host.makeDirectory(dirname(path));
       // The link comes first, since it is what tells a kubelet's next start of the volume.
@@ -132,7 +145,7 @@ export class NodeCalls {
     }
     const publishing = call("NodePublishVolume", {
       volumeId: config.id,
-      publishContext: device?.attachment,
+      publishContext: publishContextOf(device?.attachment),
       stagingTargetPath: info.can.has("STAGE_UNSTAGE_VOLUME") ? device?.path : "",
       targetPath: path,
       volumeCapability: capabilityOf(config, info.can, ownership?.group),
@@ -141,7 +154,11 @@ export class NodeCalls {
       volumeContext: { ...config.context, ...config.podContext, ...tokens },
     });
     if (refresh) return void (await publishing);
-    await this.#settingUp(path, publishing, () => this.#removeTarget(request));
+    await this.#settingUp(publishing, async () => {
+      if (!isFirst || (await host.kindOf(path)) !== "none") return false;
+      if (!config.block) await host.removeTree(join(directory, VOLUME_DATA));
+      return host.removeIfEmpty(directory);
+    });
 
     if (config.block) {
       if ((await host.typeOf(path)) !== "block device")
@@ -151,37 +168,37 @@ export class NodeCalls {
       await host.unmountAll(map);
       await host.touch(map, 0o640);
       await host.bind({ from: path, at: map, options: [] });
-    } else if ((await host.kindOf(path)) === "none") {
-      // Under the kubelet the runtime would make it.
-      host.log.warn(
-        { driver: config.driver, path },
-        "the driver published a volume without making its target, so the pod gets an empty directory",
-      );
-      await host.makeDirectory(path, 0o755);
-    }
+    } else await this.#expectTarget(config, path);
     if (config.ownable && !info.can.has("VOLUME_MOUNT_GROUP")) await host.setOwnership(path, ownership);
+  }
+
+  /** The runtime would make a missing target, on the node's own disk. */
+  async #expectTarget({ driver, inline }: CsiVolume, path: string): Promise<void> {
+    const kind = await this.#host.kindOf(path);
+    if (kind === "none") throw nothingPublished(driver, path);
+    if (kind !== "directory" || inline) return;
+    const message = `${driver} mounted nothing on ${path}, so what the pod writes there goes to the node's own disk`;
+    this.#host.note(path, { reason: "NothingMounted", message });
   }
 
   /** NodeUnpublishVolume. */
   async unpublish(ref: MountRef, signal: AbortSignal): Promise<void> {
-    const { handle, path, block, name, podUid } = ref;
+    const { handle, path, directory, block, name, podUid } = ref;
     const { call } = this.#drivers.node(handle.driver ?? "", signal);
     if (block) {
       await releaseDeviceLock(this.#host, this.#paths.blockMap(name, podUid), signal);
       await this.#host.unmount(this.#paths.blockMap(name, podUid));
     }
-    await this.#tearingDown(
-      path,
-      "NodeUnpublishVolume",
-      call("NodeUnpublishVolume", { volumeId: handle.id, targetPath: path }),
-    );
+    await this.#tearingDown(path, call("NodeUnpublishVolume", { volumeId: handle.id, targetPath: path }));
+    // A driver may have mounts beside the target too.
+    await expectUnmounted(this.#host, block ? path : directory, "the driver reported that NodeUnpublishVolume is done");
     await this.#removeTarget(ref);
   }
 
   async #removeTarget({ handle, path, directory, block }: MountRef): Promise<void> {
     const host = this.#host;
     // Files that an inline volume leaves are the pod's own, and may be secrets.
-    await (handle.inline ? host.discard(path) : host.removeMountPoint(path));
+    await (handle.inline ? host.removeTree(path) : host.removeMountPoint(path));
     if (!block) await host.removeTree(join(directory, VOLUME_DATA));
     await host.removeMountPoint(directory);
   }

@@ -1,8 +1,10 @@
 /** The flexVolume calls, with the kubelet's arguments and its fall-backs for "Not supported". */
-import { refusal, VolumeError } from "../errors.ts";
+import { expectUnmounted, nameInnerMount, nothingPublished, releaseIfDead, removeIfUnused } from "../driver-mounts.ts";
+import { messageOf, reasonOf, refusal, VolumeError } from "../errors.ts";
 import { formatAndMount } from "../host/block-device.ts";
 import type { Host } from "../host/host.ts";
 import type { Attachment, DeviceRequest, MountRequest, VolumePlugin } from "../plugin.ts";
+import type { Answer } from "./answer.ts";
 import type { FlexDriver } from "./driver.ts";
 
 export interface FlexVolume {
@@ -18,9 +20,22 @@ export interface FlexVolume {
 type Calls = Required<
   Pick<
     VolumePlugin<FlexVolume>,
-    "attach" | "attached" | "detach" | "mountDevice" | "unmountDevice" | "mount" | "unmount" | "expand" | "stats"
+    | "attach"
+    | "attached"
+    | "detach"
+    | "mountDevice"
+    | "unmountDevice"
+    | "blockDevice"
+    | "mount"
+    | "unmount"
+    | "expand"
+    | "stats"
   >
 >;
+
+/** Whether the driver ran to its end, and did not succeed. */
+const hasFailed = (error: unknown): error is VolumeError =>
+  ["FlexCallFailed", "DriverNonsense"].includes(reasonOf(error, ""));
 
 export function flexCalls(host: Host, driver: () => FlexDriver, nodeName: string): Calls {
   /** Only a clear "no" counts. */
@@ -37,40 +52,58 @@ export function flexCalls(host: Host, driver: () => FlexDriver, nodeName: string
     device: string,
     signal: AbortSignal,
   ): Promise<Attachment> {
-    // The volume is attached by now, so no failure is without effect.
-    const answer = await driver()
-      .call("waitforattach", [device, config.options], signal)
-      .catch((error: VolumeError) => Promise.reject(new VolumeError(error.reason, error.message)));
+    let answer: Answer["fields"] | undefined;
+    try {
+      answer = await driver().call("waitforattach", [device, config.options], signal);
+    } catch (error) {
+      // The volume is attached by now, so no failure is without effect.
+      throw new VolumeError(reasonOf(error, "AttachFailed"), messageOf(error));
+    }
     return { device: typeof answer?.device === "string" && answer.device ? answer.device : device };
   }
 
-  /** Runs a call that mounts at `path`, unless something is mounted there. A failure that the driver reports is checked. */
+  /** Runs a call that mounts at `path`, unless something is mounted there. While the directory stays, the call is to be undone. */
   async function mountOnce(path: string, mount: () => Promise<unknown>): Promise<void> {
-    if (await host.isMountPoint(path)) return;
+    const before = await host.kindOf(path);
+    if (before === "mount") return;
     await host.makeDirectory(path);
     try {
       await mount();
     } catch (error) {
       if (!(error instanceof VolumeError && error.noEffect)) throw error;
-      const clean = !(await host.isMountPoint(path)) && (await host.removeIfEmpty(path));
-      throw clean ? error : new VolumeError(error.reason, error.message);
+      // A refusal says nothing about what an earlier call did.
+      if (before === "none" && (await removeIfUnused(host, path))) throw error;
+      throw new VolumeError(error.reason, error.message);
     }
   }
 
+  /** Has the driver undo its work at `path`, and removes the mount point. */
   async function unmountWith(command: string, path: string, signal: AbortSignal): Promise<void> {
+    const before = await host.kindOf(path);
+    if (before === "none") return;
+    const flex = driver();
     try {
-      if (!(await driver().call(command, [path], signal))) await host.unmountAll(path);
+      // With "Not supported" the driver asks the agent to do it.
+      if (!(await flex.call(command, [path], signal))) await host.unmountAll(path);
     } catch (error) {
-      // Many drivers fail when there is nothing left to unmount, or when what is left is stale.
-      if (!(error instanceof VolumeError && error.reason === "FlexCallFailed")) throw error;
-      if ((await host.conditionOf(path)) === "sound") throw error;
-      await host.unmountAll(path);
+      if (!hasFailed(error)) throw error;
+      // Many drivers fail when there is nothing to unmount.
+      if (before !== "mount" && (await removeIfUnused(host, path))) return;
+      await releaseIfDead(host, path);
+      await nameInnerMount(host, path, error);
+      throw error;
     }
-    if (await host.isMountPoint(path))
-      throw new VolumeError(
-        "StillMounted",
-        `${driver().name} reported that ${command} is done, but ${path} is still mounted`,
-      );
+    await releaseIfDead(host, path);
+    await expectUnmounted(host, path, `${flex.name} reported that ${command} is done`);
+    await host.removeMountPoint(path);
+  }
+
+  /** The directory is the agent's, so a driver that has left it empty has given the pod nothing. */
+  async function expectVolume(flex: FlexDriver, path: string): Promise<void> {
+    if (!(await removeIfUnused(host, path))) return;
+    // The directory is what gets the driver its unmount call.
+    await host.makeDirectory(path);
+    throw nothingPublished(flex.name, path);
   }
 
   async function bindDevice({ device, path, config }: MountRequest<FlexVolume>): Promise<void> {
@@ -90,7 +123,12 @@ export function flexCalls(host: Host, driver: () => FlexDriver, nodeName: string
       await driver()
         .call("getvolumename", [options], signal)
         .catch(() => {});
-      const answer = await driver().call("attach", [options, nodeName], signal);
+      const answer = await driver()
+        .call("attach", [options, nodeName], signal)
+        .catch(async (error) => {
+          if (hasFailed(error) && (await isDetached(options, signal))) throw refusal(error.reason, error.message);
+          throw error;
+        });
       return attached(request, String(answer?.device ?? ""), signal);
     },
     attached,
@@ -117,26 +155,23 @@ export function flexCalls(host: Host, driver: () => FlexDriver, nodeName: string
         );
       }
     },
-    async unmountDevice({ path = "" }, signal) {
-      if (await host.isMountPoint(path)) await unmountWith("unmountdevice", path, signal);
-      await host.removeMountPoint(path);
-    },
+    unmountDevice: ({ path = "" }, signal) => unmountWith("unmountdevice", path, signal),
+    blockDevice: ({ attachment }) => attachment?.device,
     async mount(request, signal) {
       const { config, path, ownership } = request;
+      // Taken once: a refusal because it has gone must not follow a mount.
+      const flex = driver();
       await mountOnce(
         path,
         async () =>
-          (await driver().call("mount", [path, config.mountOptions], signal, config.secrets)) ?? bindDevice(request),
+          (await flex.call("mount", [path, config.mountOptions], signal, config.secrets)) ?? bindDevice(request),
       );
-      if (config.readOnly || !driver().capabilities.fsGroup) return;
+      await expectVolume(flex, path);
+      if (config.readOnly || !flex.capabilities.fsGroup) return;
       // A driver may put a link in the directory's place. The walk would follow it out of the volume.
       if ((await host.kindOf(path)) !== "symlink") await host.setOwnership(path, ownership);
     },
-    async unmount({ directory }, signal) {
-      if ((await host.kindOf(directory)) === "none") return;
-      await unmountWith("unmount", directory, signal);
-      await host.removeMountPoint(directory);
-    },
+    unmount: ({ directory }, signal) => unmountWith("unmount", directory, signal),
     async expand({ config, device, path }, { from, to }, signal) {
       if (!driver().capabilities.requiresFSResize) return;
       await driver().call(

@@ -53,8 +53,8 @@ export class FlexDriver {
   }
 
   /**
-   * Gives the fields of a successful answer, or `undefined` for "Not supported". A failure that the driver reports
-   * itself is final; anything else may have taken effect. `secrets` are kept out of the error.
+   * Gives the fields of a successful answer, or `undefined` for "Not supported". Any failure may come after part
+   * or all of the work. `secrets` are kept out of the error.
    */
   async call(
     command: string,
@@ -80,7 +80,6 @@ export class FlexDriver {
       throw new VolumeError(
         failed ? "FlexCallFailed" : "DriverNonsense",
         `${this.name} ${command} ${what}${words && `: ${words}`}`,
-        { noEffect: failed },
       );
     } finally {
       const subject = args.find((arg) => !arg.startsWith("{"));

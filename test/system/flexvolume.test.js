@@ -2,6 +2,7 @@ import { cpSync, existsSync, rmSync, statfsSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { test } from "../harness/fixtures.js";
+import { installFlex, PLAIN } from "../harness/flex.js";
 import { loopDevicesOf } from "../harness/isolation.js";
 import { claim, persistentVolume, pod, secret, storageClass, uses } from "../harness/objects.js";
 import { suite } from "../harness/suite.js";
@@ -10,19 +11,7 @@ import { directoryWith, mountAt, mountsUnder, put, read, run, until } from "../h
 
 const FIXTURES = join(TOP, "fixtures/flex");
 const flex = (name, more = {}) => ({ flexVolume: { driver: `test/${name}`, ...more } });
-const PLAIN = `init) echo '{"status":"Success","capabilities":{"attach":false}}';;`;
-
-/** Installs a driver from the cases of a shell `case`. Returns a function that gives its calls. */
-function install(node, name, cases) {
-  const log = join(node.directory, `${name}.calls`);
-  const script = `#!/bin/sh\n(IFS='|'; printf '%s\\n' "$*") >> ${log}\ncase "$1" in\n${cases}\n*) echo '{"status":"Not supported"}'; exit 1;;\nesac\n`;
-  put(join(node.drivers, `test~${name}`, name), script, 0o755);
-  return () =>
-    read(log)
-      .trim()
-      .split("\n")
-      .map((line) => line.split("|"));
-}
+const install = (node, name, cases) => installFlex(node, `test/${name}`, cases);
 
 suite("the attachable flex driver", ["loop"], () => {
   test("its whole life on a loop device, with two pods on one device mount", async ({ makeNode }) => {

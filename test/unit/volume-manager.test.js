@@ -36,8 +36,10 @@ function setUp({ attacher, volume = {}, metadata } = {}) {
     layout: new Layout("/root"),
     log: silentLog,
     isMountPoint: async () => false,
+    mountsWithin: async () => [],
     discard: nothing,
     abandon() {},
+    takeNotes() {},
   };
   const node = { name: "node", labels: {}, addresses: [], allocatable: {} };
   const ledger = { saveMount: nothing, saveDevice: nothing };
