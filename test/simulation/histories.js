@@ -1,11 +1,11 @@
 import fc from "fast-check";
-import { POD_COUNT, World } from "./world.js";
+import { FAILURES, POD_COUNT, World } from "./world.js";
 
 const aPod = fc.nat(POD_COUNT - 1);
 const event = (weight, name, ...args) => ({ weight, arbitrary: fc.tuple(fc.constant(name), ...args) });
 const events = fc.oneof(
   event(8, "answer", fc.nat(3), fc.constant("ok")),
-  event(4, "answer", fc.nat(3), fc.constantFrom("lost after", "lost before", "refused")),
+  event(4, "answer", fc.nat(3), fc.constantFrom(...Object.keys(FAILURES))),
   event(4, "setWanted", aPod, fc.constant(true)),
   event(4, "remove", aPod),
   event(1, "setWanted", aPod, fc.constant(false)),

@@ -3,7 +3,9 @@ import { join } from "node:path";
 import { build } from "esbuild";
 import { TOP } from "../harness/tools.js";
 
-/** For each rule, an edit of the planner that breaks it. */
+const PLANNER = /volumes\/planner\.ts$/;
+
+/** For each rule, an edit that breaks it: of the planner, unless a file is named. */
 export const MUTANTS = {
   "no teardown under a running container": [
     "world.desired.isReleased(mount.podUid)",
@@ -17,20 +19,25 @@ export const MUTANTS = {
   "no detach while staged or uncertain": ['device.mount !== "unmounted"', 'device.mount === "mounted"'],
   "whatever may be staged is in volumesInUse": ["handshake && !handshake.reported.has(volume)", "false"],
   "no two conflicting operations at once": ['scope === "" || other === "" || scope === other', "scope === other"],
+  "the agent takes away nothing that a driver still wants": [
+    "!isFirst || !(await removeIfUnused(this.#host, path))",
+    "await host.isMountPoint(path)",
+    /csi\/node\.ts$/,
+  ],
   "nothing is left over": ["device.found && !synced", "device.found"],
 };
 
-/** Builds the simulation, with one edit of the planner if that is given. */
-export async function loadSimulation(name, [from, to] = []) {
+/** Builds the simulation, with one edit if that is given. */
+export async function loadSimulation(name, [from, to, filter = PLANNER] = []) {
   const edit = ({ path }) => {
     const source = readFileSync(path, "utf8");
-    if (from && !source.includes(from)) throw new Error(`the planner no longer has "${from}"; mend the mutant`);
+    if (from && !source.includes(from)) throw new Error(`${path} no longer has "${from}"; mend the mutant`);
     return { contents: from ? source.replace(from, to) : source, loader: "ts" };
   };
   const directory = join(TOP, "node_modules/.cache/simulation");
   mkdirSync(directory, { recursive: true });
   const outfile = join(directory, `${name.replaceAll(" ", "-")}.mjs`);
-  const plugins = [{ name: "edit", setup: (bundler) => bundler.onLoad({ filter: /volumes\/planner\.ts$/ }, edit) }];
+  const plugins = [{ name: "edit", setup: (bundler) => bundler.onLoad({ filter }, edit) }];
   await build({
     entryPoints: [join(TOP, "test/simulation/histories.js")],
     outfile,

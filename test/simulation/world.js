@@ -1,15 +1,19 @@
-// The real volume manager on a fake clock, in a model of a node that knows what is really attached, staged and published.
+// The real volume manager and the CSI plugin's node calls on a fake clock, in a model of a node that knows what is
+// really attached, staged and published.
 import { ObjectStore } from "../../agent/sources/store.ts";
 import { mountKey } from "../../agent/volumes/desired-state.ts";
 import { VolumeManager } from "../../agent/volumes/manager.ts";
 import { rebuild } from "../../agent/volumes/reconstruction.ts";
-import { refusal } from "../../plugins/errors.ts";
+import { CsiError } from "../../plugins/csi/driver.ts";
+import { NodeCalls } from "../../plugins/csi/node.ts";
+import { CsiPaths } from "../../plugins/csi/paths.ts";
 import { Layout } from "../../plugins/layout.ts";
 import { silentLog } from "../../plugins/log.ts";
 import { PluginRegistry } from "../../plugins/registry.ts";
 import { FakeClock } from "../harness/fake-clock.js";
 import { unitOf } from "../harness/fake-source.js";
 import { boundPair, pod, uses } from "../harness/objects.js";
+import { Disk } from "./disk.js";
 
 const PLUGIN = "sim.test/disk";
 const VOLUMES = ["x", "y"];
@@ -27,8 +31,26 @@ const PODS = USES.map(
 export const POD_COUNT = PODS.length;
 
 const layout = new Layout("/root");
-const stagingOf = (name) => `/staged/${name}`;
-const targetOf = (podUid, name) => layout.volume({ podUid, name, plugin: PLUGIN });
+const stagingOf = (name) => `/staged/${name}/globalmount`;
+const targetOf = (podUid, name) => `${layout.volume({ podUid, name, plugin: PLUGIN })}/mount`;
+/** The driver mounts x below its staging path and keeps a file there, as ceph-csi does. y has a submount. */
+const stagedMountOf = (name) => (name === "x" ? `${stagingOf(name)}/disk` : stagingOf(name));
+const stateFilesOf = (name) => (name === "x" ? [`${stagingOf(name)}/state`] : []);
+const withSubmounts = (name, path) => (name === "y" ? [path, `${path}/sub`] : [path]);
+/** Each way in which a call can fail: the driver's answer, and whether the work was done. */
+export const FAILURES = {
+  "lost after": { status: "DEADLINE_EXCEEDED", done: true },
+  "lost before": { status: "DEADLINE_EXCEEDED", done: false },
+  "failed after": { status: "INTERNAL", done: true },
+  "failed before": { status: "INTERNAL", done: false },
+  refused: { status: "INVALID_ARGUMENT", done: false },
+};
+const VERBS = {
+  NodeStageVolume: "mountDevice",
+  NodePublishVolume: "mount",
+  NodeUnpublishVolume: "unmount",
+  NodeUnstageVolume: "unmountDevice",
+};
 const toggle = (set, item, on) => (on ? set.add(item) : set.delete(item));
 
 export class World {
@@ -36,7 +58,8 @@ export class World {
   violations = [];
   /** The truth. `mounts` has the paths that are staged or published. */
   attached = new Set();
-  mounts = new Set();
+  disk = new Disk(() => this.#check(false, "the agent takes away nothing that a driver still wants"));
+  mounts = this.disk.mounts;
   running = new Set();
   wanted = new Set();
   /** What the API server has in `volumesInUse`. */
@@ -66,28 +89,38 @@ export class World {
 
   #published = (name) => PODS.some(({ metadata }) => this.mounts.has(targetOf(metadata.uid, name)));
 
+  #setStaged(name, on) {
+    for (const path of withSubmounts(name, stagedMountOf(name))) toggle(this.mounts, path, on);
+    for (const path of stateFilesOf(name)) toggle(this.disk.files, path, on);
+  }
+
+  #setPublished(name, target, on) {
+    for (const path of withSubmounts(name, target)) toggle(this.mounts, path, on);
+    toggle(this.disk.files, target, on);
+  }
+
   /** Each verb with the rule that it must keep, and its effect. */
   #verbs = {
     attach: ({ name }) => [true, "", () => this.attached.add(name)],
     attached: () => [true, "", () => {}],
-    mountDevice: ({ name, path }) => [this.attached.has(name), "no stage without attach", () => this.mounts.add(path)],
+    mountDevice: ({ name }) => [this.attached.has(name), "no stage without attach", () => this.#setStaged(name, true)],
     mount: ({ name, path }) => [
-      this.mounts.has(stagingOf(name)),
+      this.mounts.has(stagedMountOf(name)),
       "no publish without stage",
-      () => this.mounts.add(path),
+      () => this.#setPublished(name, path, true),
     ],
-    unmount: ({ podUid, path }) => [
+    unmount: ({ name, podUid, path }) => [
       !this.running.has(podUid),
       "no teardown under a running container",
-      () => this.mounts.delete(path),
+      () => this.#setPublished(name, path, false),
     ],
-    unmountDevice: ({ name, path }) => [
+    unmountDevice: ({ name }) => [
       !this.#published(name),
       "no unstage while published",
-      () => this.mounts.delete(path),
+      () => this.#setStaged(name, false),
     ],
     detach: ({ name }) => [
-      !this.mounts.has(stagingOf(name)),
+      !this.mounts.has(stagedMountOf(name)),
       "no detach while staged or uncertain",
       () => this.attached.delete(name),
     ],
@@ -120,15 +153,33 @@ export class World {
             );
         });
       });
+    const methods = Object.entries(this.disk.host).map(([name, method]) => [name, whileAlive(method)]);
+    const host = { layout, log: silentLog, abandon() {}, takeNotes() {}, ...Object.fromEntries(methods) };
+    const drivers = {
+      node: (_driver, signal) => ({
+        info: { can: new Set(["STAGE_UNSTAGE_VOLUME"]) },
+        call: (method, { volumeId: name, targetPath: path }) =>
+          send(VERBS[method])({ name, path, podUid: path?.split("/")[3] }, signal),
+      }),
+    };
+    const node = new NodeCalls(host, drivers, new CsiPaths(layout), "node");
     const plugin = {
       name: PLUGIN,
       supports: () => true,
-      describe: ({ name }) => ({
-        config: {},
+      describe: ({ name }, { metadata }) => ({
+        config: { driver: PLUGIN, id: name, accessMode: "ReadWriteOnce", mountFlags: [], secrets: {} },
+        handle: { driver: PLUGIN, id: name },
         summary: name,
         shared: { id: name, attach: true, path: stagingOf(name) },
+        path: targetOf(metadata.uid, name),
       }),
-      ...Object.fromEntries(Object.keys(this.#verbs).map((verb) => [verb, send(verb)])),
+      attach: send("attach"),
+      attached: send("attached"),
+      detach: send("detach"),
+      mountDevice: (request, signal) => node.stage(request, signal),
+      mount: (request, signal) => node.publish(request, {}, signal),
+      unmount: (ref, signal) => node.unpublish(ref, signal),
+      unmountDevice: (ref, signal) => node.unstage(ref, signal),
     };
     const boot = String(this.boot);
     const save = (records, key, value) => {
@@ -140,11 +191,6 @@ export class World {
       saveMount: whileAlive((place, mount) => save(this.records.mounts, mountKey(place), mount)),
       saveDevice: whileAlive((volume, device) => save(this.records.devices, volume, device)),
     };
-    const host = {
-      ...{ layout, log: silentLog, abandon() {}, discard: whileAlive(() => {}) },
-      isMountPoint: whileAlive((path) => this.mounts.has(path)),
-      conditionOf: whileAlive((path) => (this.mounts.has(path) ? "sound" : "gone")),
-    };
     const findings = {
       mounts: [...this.records.mounts.values()],
       devices: [...this.records.devices.values()],
@@ -155,7 +201,8 @@ export class World {
     this.manager = new VolumeManager({
       ...{
         ledger,
-        host,
+        // The search for mounts elsewhere would read this machine's own mount table.
+        host: { ...host, mountsWithin: whileAlive(() => []) },
         objects: this.store,
         clock: this.clock,
         node: { name: "node", labels: {} },
@@ -191,12 +238,13 @@ export class World {
     if (!this.wanted.has(`p${index}`)) this.running.delete(`p${index}`);
   }
 
-  /** `outcome` is "ok", "refused", or a time-out "lost before" or "lost after" the call took effect. */
+  /** `outcome` is "ok", or one of the `FAILURES`. */
   answer(index, outcome) {
     const [call] = this.calls.splice(index % Math.max(this.calls.length, 1), 1);
-    if (outcome === "ok" || outcome === "lost after") call?.effect();
-    if (outcome === "ok") call?.resolve();
-    else call?.reject(outcome === "refused" ? refusal("Refused", "no") : new Error("timed out"));
+    const failure = FAILURES[outcome];
+    if (!failure || failure.done) call?.effect();
+    if (failure) call?.reject(new CsiError(PLUGIN, "Call", failure.status, outcome));
+    else call?.resolve();
   }
 
   crash({ callsTakeEffect, reboot }) {
@@ -243,7 +291,7 @@ export class World {
     const inUse = this.clustered ? this.reported : this.manager.volumesInUse();
     for (const name of VOLUMES)
       this.#check(
-        !this.mounts.has(stagingOf(name)) || inUse.includes(`${PLUGIN}/${name}`),
+        !this.mounts.has(stagedMountOf(name)) || inUse.includes(`${PLUGIN}/${name}`),
         "whatever may be staged is in volumesInUse",
       );
     for (const uid of this.running) {
@@ -275,7 +323,7 @@ export class World {
     );
     this.wanted.clear();
     const left = () =>
-      [this.attached, this.mounts, this.records.mounts, this.records.devices].reduce(
+      [this.attached, this.mounts, this.disk.files, this.records.mounts, this.records.devices].reduce(
         (sum, it) => sum + it.size,
         this.manager.volumesInUse().length,
       );

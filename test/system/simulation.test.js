@@ -12,7 +12,7 @@ test("thousands of histories keep every rule", async () => {
   });
 });
 
-test("each rule that is broken in the planner is caught", async () => {
+test("each rule that is broken in the code is caught", async () => {
   const { status, stdout } = await simulate("--runs=5000", "--mutants");
   expect([status, [...stdout.matchAll(/broke "(.*)"/g)].map(([, rule]) => rule)], stdout).toEqual([
     0,
