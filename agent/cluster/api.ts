@@ -39,6 +39,9 @@ export const unlessStatus =
     throw error;
   };
 
+/** The statuses after which the same request may well succeed. */
+export const PASSING = [0, 401, 429, 500, 502, 503, 504];
+
 /** It starts short, because the node authorizer learns of a new pod's objects a moment after the node does. */
 export const API_BACKOFF: Backoff = { firstMs: 10, longestMs: 5000 };
 const REQUEST_MS = 30_000;

@@ -19,7 +19,7 @@ import { pending } from "../sources/objects.ts";
 import type { Update } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
-import { Api, unlessStatus } from "./api.ts";
+import { Api, PASSING, unlessStatus } from "./api.ts";
 import { Credentials } from "./credentials.ts";
 import { CsiNode } from "./csi-node.ts";
 import { clusterEvents, nodeSubject, podSubject, type Subject } from "./events.ts";
@@ -166,7 +166,7 @@ export class Cluster {
     // While the server is away a driver registers all the same, and is listed later: its pods must be able to go on.
     this.announce = async ({ name, node }) => {
       if (node && keeper.node && !api.trouble)
-        await csiNode.publish(new Map([[name, node]]), () => false).catch(unlessStatus(0));
+        await csiNode.publish(new Map([[name, node]]), () => false).catch(unlessStatus(409, ...PASSING));
     };
     this.services = serviceVariables(api, () => pods.retryAll());
 

@@ -124,7 +124,7 @@ export class Credentials {
       const { status } =
         (await api
           .get<V1CertificateSigningRequest>(`${REQUESTS}/${metadata?.name}`)
-          .catch(unlessStatus(0, 429, 500, 503))) ?? {};
+          .catch(unlessStatus(0, 429, 500, 502, 503, 504))) ?? {};
       const verdict = status?.conditions?.find(({ type }) => type === "Denied" || type === "Failed");
       if (status?.certificate) return { key, cert: atob(status.certificate) };
       if (!verdict) continue;

@@ -4,7 +4,7 @@ import { pause, pauseAfter } from "../clock.ts";
 import { Limiter } from "../limiter.ts";
 import type { Tell } from "../pods/events.ts";
 import { apiTime } from "../pods/status.ts";
-import { API_BACKOFF, type Api, hasStatus } from "./api.ts";
+import { API_BACKOFF, type Api, hasStatus, PASSING } from "./api.ts";
 
 /** The kubelet's limits for one object: a burst, and then one more now and then. */
 const BURST = 25;
@@ -68,7 +68,7 @@ export function clusterEvents(api: Api, node: string): (subject: Subject) => Tel
         await send();
         return;
       } catch (error) {
-        if (!hasStatus(error, 0, 401, 429, 500, 502, 503, 504)) return;
+        if (!hasStatus(error, ...PASSING)) return;
         await pause(pauseAfter(tries, API_BACKOFF), api.signal);
       }
     }
