@@ -4,7 +4,7 @@ import type { Entry, Origin } from "../source.ts";
 import type { Rules } from "./rules.ts";
 import { validatePodSpec } from "./validate-pod.ts";
 import { RECLAIM_POLICIES, validateClaimSpec, validatePersistentVolume } from "./validate-volumes.ts";
-import { expandWorkload, makePod, validateWorkload, type Workload } from "./workloads.ts";
+import { claimsOfWorkload, expandWorkload, makePod, validateWorkload, type Workload } from "./workloads.ts";
 import type { Path } from "./yaml.ts";
 
 /** The API server's limit. */
@@ -127,8 +127,11 @@ export function entriesOf(valid: Shaped & { status?: unknown }, file: string, li
     lineOf(["spec", "volumeClaimTemplates", index]),
   ]);
   const podOrigin = withVolumeLines(workload.spec.template.spec, ["spec", "template", "spec"], templateLines);
+  const wanted = claimsOfWorkload(workload);
+  const keeper: Entry[] = wanted ? [{ kind: "Workload", object: wanted, origin, implied: true }] : [];
   return [
     ...claims.map((claim): Entry => ({ kind: "PersistentVolumeClaim", object: claim, origin, implied: true })),
     ...pods.map((pod): Entry => ({ kind: "Pod", object: pod, origin: podOrigin })),
+    ...keeper,
   ];
 }

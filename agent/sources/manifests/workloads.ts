@@ -1,5 +1,6 @@
 import type * as k8s from "@kubernetes/client-node";
 import type { Claim, Named, Pod } from "../../../plugins/objects.ts";
+import type { WorkloadClaims } from "../source.ts";
 import { derivedUid } from "./pod-uid.ts";
 import type { Rules } from "./rules.ts";
 import { validatePodSpec } from "./validate-pod.ts";
@@ -13,7 +14,15 @@ export type Workload = Named<{
   kind: string;
   apiVersion: string;
   spec?: Partial<
-    Pick<k8s.V1StatefulSetSpec, "replicas" | "template" | "serviceName" | "ordinals" | "volumeClaimTemplates">
+    Pick<
+      k8s.V1StatefulSetSpec,
+      | "replicas"
+      | "template"
+      | "serviceName"
+      | "ordinals"
+      | "volumeClaimTemplates"
+      | "persistentVolumeClaimRetentionPolicy"
+    >
   > &
     Pick<k8s.V1JobSpec, "suspend" | "activeDeadlineSeconds" | "completions" | "parallelism">;
 }>;
@@ -53,6 +62,22 @@ export function validateWorkload({ kind, spec }: Workload, top: Rules): void {
   else template.at("restartPolicy").check(restartPolicy === "Always", `must be Always in a ${kind}`);
 }
 
+/** `undefined` for a workload that has no use for any claim. */
+export function claimsOfWorkload({ kind, metadata, spec = {} }: Workload): WorkloadClaims | undefined {
+  const templates = (spec.volumeClaimTemplates ?? []).map((it) => it.metadata?.name);
+  const named = (spec.template?.spec?.volumes ?? [])
+    .filter(({ name }) => !templates.includes(name))
+    .flatMap((volume) => volume.persistentVolumeClaim?.claimName ?? []);
+  const retained = spec.persistentVolumeClaimRetentionPolicy?.whenScaled === "Delete" ? [] : templates;
+  if (named.length + retained.length === 0) return undefined;
+  return {
+    metadata: { name: `${kind}/${metadata.name}`, namespace: metadata.namespace },
+    title: `${kind} ${metadata.name}`,
+    named,
+    prefixes: retained.map((template) => `${template}-${metadata.name}-`),
+  };
+}
+
 /** The pods and claims that the workload's controller would make for one node. */
 export function expandWorkload(workload: Workload): { pods: Pod[]; claims: Claim[] } {
   const { kind, apiVersion, metadata, spec = {} } = workload;
@@ -60,6 +85,7 @@ export function expandWorkload(workload: Workload): { pods: Pod[]; claims: Claim
   const single = kind === "DaemonSet" || kind === "Job";
   const count = spec.suspend ? 0 : single ? 1 : (spec.replicas ?? 1);
   const result = { pods: [] as Pod[], claims: [] as Claim[] };
+  const ownerReferences = [{ apiVersion, kind, name: metadata.name, uid: metadata.uid ?? "", controller: true }];
 
   for (let index = 0; index < count; index++) {
     const ordinal = index + (spec.ordinals?.start ?? 0);
@@ -76,6 +102,7 @@ export function expandWorkload(workload: Workload): { pods: Pod[]; claims: Claim
             annotations: own?.annotations ?? {},
             name: `${volume}-${name}`,
             namespace,
+            ownerReferences,
           },
           spec: claimSpec,
         });
@@ -92,7 +119,6 @@ export function expandWorkload(workload: Workload): { pods: Pod[]; claims: Claim
         "apps.kubernetes.io/pod-index": String(ordinal),
       };
     }
-    const ownerReferences = [{ apiVersion, kind, name: metadata.name, uid: metadata.uid ?? "", controller: true }];
     result.pods.push(
       makePod({ name, namespace, labels, annotations: spec.template?.metadata?.annotations, ownerReferences }, podSpec),
     );
