@@ -1,10 +1,13 @@
 /** Standalone, the node attaches for itself, as a cluster's external-attacher would. */
+import { refusal } from "../errors.ts";
 import { type Objects, secretValues } from "../objects.ts";
 import type { Attachment, DeviceRef, DeviceRequest } from "../plugin.ts";
-import { capabilityOf } from "./capability.ts";
+import { capabilityOf, widestMode } from "./capability.ts";
 import type { CsiVolume } from "./describe.ts";
-import { unless } from "./driver.ts";
 import type { CsiDrivers } from "./drivers.ts";
+
+/** Stands in the place of an empty publish context, to tell that a controller has attached the volume. */
+export const PUBLISHED = "volumelet/published";
 
 export class Attacher {
   readonly #drivers: CsiDrivers;
@@ -29,19 +32,25 @@ export class Attacher {
     const { publishContext } = await controller.call("ControllerPublishVolume", {
       volumeId: config.id,
       nodeId: this.#drivers.node(config.driver, signal).info.id,
-      volumeCapability: capabilityOf(config, controller.info),
+      volumeCapability: capabilityOf({ ...config, accessMode: widestMode(config.accessModes) }, controller.info),
       // The spec forbids asking this of a driver that does not offer it.
       readonly: config.attachReadOnly && controller.info.has("PUBLISH_READONLY"),
       secrets: config.secrets.attach,
       volumeContext: config.context,
     });
-    return publishContext;
+    return Object.keys(publishContext).length > 0 ? publishContext : { [PUBLISHED]: "true" };
   }
 
   /** ControllerUnpublishVolume comes after every NodeUnpublishVolume and NodeUnstageVolume has succeeded. */
-  async detach({ id: key, handle }: DeviceRef, signal: AbortSignal): Promise<void> {
+  async detach({ id: key, handle, attachment = {} }: DeviceRef, signal: AbortSignal): Promise<void> {
     const { driver = "", id, secretName: name, secretNamespace: namespace } = handle;
     const controller = this.#drivers.controller(driver, signal);
+    if (!controller && Object.keys(attachment).length > 0) {
+      throw refusal(
+        "DriverNotRegistered",
+        `the controller of ${driver} attached the volume, and is not here to detach it. Give its socket with --csi-endpoint`,
+      );
+    }
     if (!controller?.info.has("PUBLISH_UNPUBLISH_VOLUME")) return;
     let secrets = this.#secrets.get(key);
     try {
@@ -50,7 +59,8 @@ export class Attacher {
       if (!secrets) throw error;
     }
     const nodeId = this.#drivers.node(driver, signal).info.id;
-    await controller.call("ControllerUnpublishVolume", { volumeId: id, nodeId, secrets }).catch(unless("NOT_FOUND"));
+    // NOT_FOUND is no success: by the spec, a driver that knows the volume to be detached answers OK.
+    await controller.call("ControllerUnpublishVolume", { volumeId: id, nodeId, secrets });
     this.#secrets.delete(key);
   }
 }

@@ -19,6 +19,13 @@ function modeOf(accessMode: string, can: Set<string>): Mode {
   return accessMode === "ReadWriteOncePod" ? "SINGLE_NODE_SINGLE_WRITER" : "SINGLE_NODE_MULTI_WRITER";
 }
 
+/** The one access mode that a controller is told of a volume that has several. */
+export function widestMode(accessModes: string[]): string {
+  return accessModes.includes("ReadWriteMany")
+    ? "ReadWriteMany"
+    : (accessModes.find((mode) => mode !== "ReadOnlyMany") ?? "ReadOnlyMany");
+}
+
 /** `group` is the pod's `fsGroup`. It is passed on only to a driver that applies it itself. */
 export function capabilityOf(
   { block, accessMode, fsType, mountFlags }: Use,
