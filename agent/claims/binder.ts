@@ -1,4 +1,5 @@
 /** Decides what becomes of a claim. This does no I/O. */
+import { isDeepStrictEqual } from "node:util";
 import { type Claim, fullName, type NodeFacts, type PersistentVolume } from "../../plugins/objects.ts";
 import { bytesAsQuantity, units } from "../../plugins/quantity.ts";
 import { didYouMean } from "../../plugins/suggest.ts";
@@ -136,7 +137,7 @@ function findVolume(claim: Claim, world: BinderWorld): ClaimStep {
         a.misfits.length - b.misfits.length ||
         Number(b.reserved) - Number(a.reserved) ||
         capacityOf(a.volume) - capacityOf(b.volume) ||
-        a.volume.metadata.name.localeCompare(b.volume.metadata.name),
+        (a.volume.metadata.name < b.volume.metadata.name ? -1 : 1),
     );
   const [best] = ranked;
   const fits = best?.misfits.length === 0;
@@ -205,6 +206,17 @@ function tendBound(claim: Claim, record: ClaimRecord, world: BinderWorld): Claim
   );
 }
 
+/** A claim that has no volume yet follows every edit. */
+function tendUnfinished(claim: Claim, record: ClaimRecord, world: BinderWorld): ClaimStep {
+  const step = planClaim(claim, undefined, world);
+  const { storageClass, refused } = record;
+  const isStuck = step.op === "problem" || step.op === "wait";
+  // The first attempt may have made the volume, so it is finished even if its class or its pod has gone.
+  if (isStuck && storageClass && !refused && isDeepStrictEqual(claim.spec, record.claim.spec))
+    return { op: "provision", storageClass, why: "an earlier attempt did not finish" };
+  return step;
+}
+
 export function planClaim(claim: Claim, record: ClaimRecord | undefined, world: BinderWorld): ClaimStep {
   if (record?.state === "deleting") {
     return {
@@ -213,9 +225,7 @@ export function planClaim(claim: Claim, record: ClaimRecord | undefined, world: 
       message: 'its old volume is half deleted. Take the claim out of the manifests, and run "volumelet prune" again',
     };
   }
-  // The first attempt may have made the volume, so it is repeated as it was.
-  if (record?.state === "provisioning" && record.storageClass)
-    return { op: "provision", storageClass: record.storageClass, why: "an earlier attempt did not finish" };
+  if (record?.state === "provisioning") return tendUnfinished(claim, record, world);
   const { volumeName } = claim.spec;
   // Naming another of the manifests' volumes loses nothing, since volumelet made neither.
   if (volumeName && (!record || (!record.volume && record.volumeName !== volumeName)))

@@ -1,7 +1,7 @@
 import { messageOf, reasonOf, VolumeError } from "../../plugins/errors.ts";
 import { type Claim, fullName, type Kind, type ObjectOfKind, type PersistentVolume } from "../../plugins/objects.ts";
 import { bytesAsQuantity } from "../../plugins/quantity.ts";
-import { pauseAfter, withDeadline } from "../clock.ts";
+import { pause, pauseAfter, withDeadline } from "../clock.ts";
 import type { PlannedOperation } from "../plan/operation.ts";
 import type { Problem } from "../problem.ts";
 import { stopper, Topics } from "../signals.ts";
@@ -11,7 +11,9 @@ import type { ClaimReport } from "../status.ts";
 import { BACKOFF } from "../volumes/reconciler.ts";
 import { type BinderWorld, type ClaimStep, capacityOf, classNameOf, planClaim } from "./binder.ts";
 import { Demand } from "./demand.ts";
-import { planReclaim, type Reclaim, type ReclaimWorld, reclaim } from "./reclaim.ts";
+import { mayPredateClaim } from "./holders.ts";
+import { notesOn } from "./notes.ts";
+import { planReclaim, type Reclaim, type ReclaimWorld, reclaim, whyNotOurs } from "./reclaim.ts";
 import { type ClaimRecord, type ClaimRecords, claimKey, ownerOf } from "./records.ts";
 import { type Action, carryOut } from "./steps.ts";
 import type { StorageParts } from "./storage.ts";
@@ -34,6 +36,9 @@ interface Failure {
   timer?: NodeJS.Timeout;
 }
 
+/** How often a claim's data is looked for while a person has to settle where it is. */
+const RECONSIDER_MS = 1000;
+
 const isAction = (step: ClaimStep): step is Action =>
   step.op === "bind" || step.op === "provision" || step.op === "expand";
 
@@ -52,20 +57,23 @@ export class Claims implements LiveObjects {
   readonly #steps = new Map<string, ClaimStep>();
   /** Volumes whose binding is being written, with the claim. */
   readonly #reserved = new Map<string, string>();
+  /** Deletions under way, with the name of the class. */
+  readonly #deletions = new Map<Promise<unknown>, string>();
   readonly #rehearsed: PlannedOperation[] = [];
   readonly #stop = stopper();
+  #isTrialEnding = false;
   #isPodGone: ((uid: string) => boolean) | undefined;
 
   constructor(parts: ClaimsParts) {
     const { store } = parts;
     this.#parts = parts;
-    this.#demand = new Demand(store);
+    this.#demand = new Demand(store, parts.records);
     this.#world = {
       ...parts,
       objects: store,
       volumeOf: (name) => this.#volumeOf(this.#recordOf(name)),
       classes: () => store.list("StorageClass"),
-      hasConsumer: (name) => this.#demand.hasConsumer(name),
+      isReleased: (record) => this.#isReleased(record),
     };
     store.onChange(({ entries }) => {
       const touched = this.#demand.follow(entries);
@@ -80,12 +88,25 @@ export class Claims implements LiveObjects {
   start(isPodGone: (uid: string) => boolean): void {
     this.#isPodGone = isPodGone;
     this.retryNow();
+    if (!this.#parts.rehearsal) void this.#followDoubts();
+  }
+
+  async #followDoubts(): Promise<void> {
+    const { records } = this.#parts;
+    while (records.hasDoubts && !this.#stop.signal.aborted) {
+      await pause(RECONSIDER_MS, this.#stop.signal);
+      const changed = this.#stop.signal.aborted ? [] : records.reconsider();
+      if (changed.length === 0) continue;
+      this.#reconcile(changed.map(fullName));
+      this.sweep();
+    }
   }
 
   async stop(): Promise<void> {
     this.#stop.abort(new Error("the agent is stopping"));
     this.#clearBackoff();
     await Promise.all(this.#busy.values());
+    await this.#parts.records.flushed();
   }
 
   /** A driver has come, or the node has changed. */
@@ -111,11 +132,11 @@ export class Claims implements LiveObjects {
     await this.idle();
     const reports = this.reports();
     const told = ({ claim, state }: ClaimReport): boolean => state !== "Bound" && this.#demand.hasConsumer(claim);
-    const note = ({ claim, state, waitingFor, provisioned }: ClaimReport): Problem[] => {
+    const note = ({ claim, state, waitingFor, provisioned, notes = [] }: ClaimReport): Problem[] => {
       if (waitingFor) return [{ reason: "WaitForFirstConsumer", message: `claim ${claim} waits for ${waitingFor}` }];
       return state === "Released" && provisioned
         ? [{ reason: "Released", message: `claim ${claim} is released; only "volumelet prune" deletes its data` }]
-        : [];
+        : notes;
     };
     const ephemeral = new Set(this.#parts.records.ephemeral().map(({ claim }) => fullName(claim)));
     return {
@@ -151,6 +172,7 @@ export class Claims implements LiveObjects {
     const record = this.#parts.records.get(claimKey(claim));
     if (
       record?.state === "bound" &&
+      !this.#parts.records.doubtOf(claimKey(claim)) &&
       (record.volume || (claim.spec.volumeName ?? record.volumeName) === record.volumeName)
     ) {
       const status = { phase: "Bound", capacity: { storage: bytesAsQuantity(record.capacity ?? 0) } };
@@ -229,7 +251,8 @@ export class Claims implements LiveObjects {
     const { records } = this.#parts;
     for (const name of new Set(names)) {
       const claim = this.#demand.claim(name);
-      for (const key of this.#steps.keys()) if (key.replace(/@.*/, "") === name) this.#steps.delete(key);
+      for (const key of this.#steps.keys())
+        if (key.replace(/@.*/, "") === name && !this.#busy.has(key)) this.#steps.delete(key);
       if (claim && !this.#busy.has(claimKey(claim))) {
         const key = claimKey(claim);
         const damage = records.damageOf(key);
@@ -238,7 +261,7 @@ export class Claims implements LiveObjects {
           ? { op: "problem", reason: "RecordDamaged", message }
           : planClaim(claim, records.get(key), this.#binderWorld(name));
         if (step.op !== "rest") this.#steps.set(key, step);
-        if (!isAction(step)) this.#failures.delete(key);
+        if (!isAction(step) || records.doubtOf(key)) this.#failures.delete(key);
         else if (!this.#failures.get(key)?.timer && (this.#isPodGone || (step.op === "bind" && claim.spec.volumeName)))
           this.#act(claim, step);
       } else if (!claim && !records.get(name)) this.#failures.delete(name);
@@ -260,6 +283,7 @@ export class Claims implements LiveObjects {
     if (reserved) this.#reserved.set(reserved, fullName(claim));
     void this.#run(claim, `${step.op === "expand" ? "Expansion" : "Provisioning"}Failed`, async (signal) => {
       try {
+        if (step.op === "provision") await this.#deletionsIn(step.storageClass.metadata.name);
         const operations = await carryOut(claim, step, this.#world, signal);
         if (this.#parts.rehearsal) this.#rehearsed.push(...operations);
         else operations.forEach(this.#parts.onOperation);
@@ -267,6 +291,17 @@ export class Claims implements LiveObjects {
         if (reserved) this.#reserved.delete(reserved);
       }
     });
+  }
+
+  /** A class may give a new claim the very directory that is being deleted, so the two never overlap. */
+  #deletionsIn(className: string): Promise<unknown> {
+    return Promise.all([...this.#deletions].flatMap(([done, name]) => (name === className ? done : [])));
+  }
+
+  #isProvisioningIn(className: string | undefined): boolean {
+    return [...this.#steps].some(
+      ([key, step]) => step.op === "provision" && step.storageClass.metadata.name === className && this.#busy.has(key),
+    );
   }
 
   /** Runs one step for a claim, and looks at it again afterwards. Resolves with what went wrong, if anything did. */
@@ -320,69 +355,104 @@ export class Claims implements LiveObjects {
 
   /** Reclaims the ephemeral volumes whose pod has gone. */
   sweep(): void {
-    if (this.#parts.rehearsal || this.#parts.store.coverage !== "complete") return;
+    if (this.#parts.rehearsal || this.#isTrialEnding || this.#parts.store.coverage !== "complete") return;
     for (const record of this.#parts.records.ephemeral()) {
       const key = claimKey(record.claim);
       if (
         !this.#isReleased(record) ||
         !this.#isPodGone?.(ownerOf(record.claim) ?? "") ||
         this.#busy.has(key) ||
-        this.#failures.get(key)?.timer
+        this.#failures.get(key)?.timer ||
+        (record.volume?.spec.csi && this.#isProvisioningIn(record.storageClass?.metadata.name))
       )
         continue;
-      if (planReclaim(record, this.#world).action !== "keep") void this.#reclaim(record, { entirely: false });
+      const plan = planReclaim(record, this.#world);
+      if (plan.action !== "keep") void this.#reclaim(record, plan, { entirely: false });
     }
   }
 
-  #reclaim(record: ClaimRecord, options: { entirely: boolean }): Promise<string | undefined> {
-    return this.#run(record.claim, "DeletionFailed", async (signal) => {
-      await reclaim(record, this.#world, options, signal);
-      this.#parts.host.log.info({ claim: fullName(record.claim), volume: record.volumeName }, "reclaimed");
+  /** Carries out a plan to delete or forget, and tells how it went. */
+  async #reclaim(record: ClaimRecord, plan: Reclaim, options: { entirely: boolean }): Promise<Reclaim> {
+    const outcome = [plan.outcome];
+    const done = this.#run(record.claim, "DeletionFailed", async (signal) => {
+      if (plan.action === "forget") await this.#parts.records.remove(claimKey(record.claim));
+      else outcome.push(...(await reclaim(record, this.#world, options, signal)));
+      this.#parts.host.log.info({ claim: plan.claim, volume: plan.volume, data: outcome.join("; ") }, "reclaimed");
     });
+    if (record.storageClass && mayPredateClaim(record.storageClass))
+      this.#deletions.set(done, record.storageClass.metadata.name);
+    const error = await done;
+    this.#deletions.delete(done);
+    return { ...plan, outcome: outcome.join("; "), done: !error, error };
   }
 
-  /** What `prune` would do. It throws while a manifest is unread, since any claim may be in it. */
-  released(): Reclaim[] {
+  /** Throws while a manifest is unread, since any claim may be in it. */
+  #releasedRecords(): ClaimRecord[] {
     const { store, records } = this.#parts;
     if (store.coverage !== "complete" || store.problems().some(({ reason }) => reason !== "DuplicateObject")) {
       throw new Error(
         'nothing is pruned while a manifest cannot be read, since a claim may be in it. "volumelet status" names the file',
       );
     }
-    return records.all().flatMap((record) => (this.#isReleased(record) ? planReclaim(record, this.#world) : []));
+    return records.all().filter((record) => this.#isReleased(record));
+  }
+
+  /** What `prune` would do. */
+  released(): Reclaim[] {
+    for (const record of this.#releasedRecords()) this.#parts.records.dropIfGivenUp(record);
+    return this.#releasedRecords().map((record) => planReclaim(record, this.#world));
   }
 
   /** Reclaims those of the released claims that the user has agreed to. Each is judged again when its turn comes. */
   async prune(uids: string[]): Promise<Reclaim[]> {
     const results: Reclaim[] = [];
     for (const uid of uids) {
-      await this.idle();
-      const [plan, record] = [
-        this.released().find((it) => it.uid === uid),
-        this.#parts.records.all().find((it) => it.uid === uid),
-      ];
-      if (!plan || !record) continue;
-      const error = plan.action === "keep" ? undefined : await this.#reclaim(record, { entirely: false });
+      // Not `idle`: nothing may start between the last look and the verdict.
+      while (this.#busy.size > 0) await Promise.all(this.#busy.values());
+      const record = this.#releasedRecords().find((it) => it.uid === uid);
+      if (!record) continue;
+      const plan = planReclaim(record, this.#world);
+      if (plan.action === "keep") results.push({ ...plan, done: false });
+      else results.push(await this.#reclaim(record, plan, { entirely: false }));
       if (!ownerOf(record.claim)) this.#failures.delete(claimKey(record.claim));
-      results.push({ ...plan, done: plan.action !== "keep" && !error, error });
     }
     return results;
   }
 
-  /** For the end of a trial: deletes every volume that was provisioned and is not in use, whatever its policy. */
-  async deleteProvisioned(): Promise<void> {
+  /** From now on only `deleteProvisioned` deletes. */
+  endTrial(): void {
+    this.#isTrialEnding = true;
+  }
+
+  /**
+   * For the end of a trial: deletes every volume that was provisioned and is not in use, whatever its policy, unless
+   * its storage may be someone else's too. Returns a line for each that is spared.
+   */
+  async deleteProvisioned(): Promise<string[]> {
     await this.idle();
+    const spared: string[] = [];
     for (const record of this.#parts.records.all().reverse()) {
-      if (record.storageClass && !(record.volume && this.#parts.isInUse(record.volume)))
-        await this.#reclaim(record, { entirely: true });
+      const { storageClass, volume } = record;
+      if (!storageClass || (volume && this.#parts.isInUse(volume))) continue;
+      // A trial cannot see the claims of this node's agent, or of other nodes.
+      const why = mayPredateClaim(storageClass)
+        ? `the class "${storageClass.metadata.name}" gives other claims the same directory`
+        : whyNotOurs(record, [], this.#world);
+      const plan = planReclaim(record, this.#world);
+      if (why) spared.push(`The volume of claim ${plan.claim} is kept: ${why}.`);
+      const verdict = why
+        ? { action: "forget" as const, outcome: `kept: ${why}` }
+        : { action: "delete" as const, outcome: "deleted" };
+      await this.#reclaim(record, { ...plan, ...verdict }, { entirely: true });
     }
+    return spared;
   }
 
   // Reporting
 
   #problemOf(key: string, name: string): Problem | undefined {
     const step = this.#steps.get(key);
-    const found = step?.op === "problem" ? step : this.#failures.get(key);
+    const found = this.#parts.records.doubtOf(key) ?? (step?.op === "problem" ? step : this.#failures.get(key));
     const [namespace, own = ""] = name.split("/");
     const { file, line } = this.#parts.store.originOf({ kind: "PersistentVolumeClaim", name: own, namespace }) ?? {};
     return found && { reason: found.reason, message: `claim "${own}": ${found.message}`, ...(file && { file, line }) };
@@ -394,6 +464,7 @@ export class Claims implements LiveObjects {
       const [volume, step] = [this.#volumeOf(record), this.#steps.get(claimKey(claim))];
       const lost = record?.state === "bound" && !volume;
       const provisioned = record?.storageClass !== undefined;
+      const notes = record && volume ? notesOn(claim, record, volume) : [];
       return {
         claim: fullName(claim),
         state: released ? "Released" : volume ? "Bound" : lost ? "Lost" : "Pending",
@@ -407,6 +478,8 @@ export class Claims implements LiveObjects {
         storageClass: record?.storageClass?.metadata.name ?? classNameOf(claim),
         reclaimPolicy: volume && (volume.spec.persistentVolumeReclaimPolicy ?? "Retain"),
         provisioned,
+        sizeBytes: provisioned && volume?.spec.local ? capacityOf(volume) : undefined,
+        notes: notes.length > 0 ? notes : undefined,
         waitingFor: step?.op === "wait" ? step.for : undefined,
         problem: this.#problemOf(claimKey(claim), fullName(claim)),
       };

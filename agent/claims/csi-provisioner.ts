@@ -7,8 +7,9 @@ import { refusal, VolumeError } from "../../plugins/errors.ts";
 import { type NodeFacts, type Objects, secretValues } from "../../plugins/objects.ts";
 import { bytesAsQuantity } from "../../plugins/quantity.ts";
 import { didYouMean } from "../../plugins/suggest.ts";
-import { capacityOf, requestOf } from "./binder.ts";
-import type { Made, Order, Provisioner } from "./provisioner.ts";
+import { requestOf } from "./binder.ts";
+import type { Made, Provisioner } from "./provisioner.ts";
+import type { Order } from "./records.ts";
 
 const PREFIX = "csi.storage.k8s.io/";
 const SECRET_USES = [
@@ -28,18 +29,56 @@ const OWN_PARAMETERS = [
   ]),
 ];
 
+/** Older classes name their Secrets with these, and `Name` or `Namespace` at the end. */
+const FORMER_SECRET_KEYS: Record<string, string> = {
+  provisioner: "csiProvisionerSecret",
+  "controller-publish": "csiControllerPublishSecret",
+  "node-stage": "csiNodeStageSecret",
+  "node-publish": "csiNodePublishSecret",
+};
+/** Some drivers tell a provisioned volume from one that was written by hand by this attribute. */
+const IDENTITY = "storage.kubernetes.io/csiProvisionerIdentity";
+
+/** The parameters that the driver gets. */
+function parametersOf({ name, claim, storageClass, edition }: Order): Record<string, string> {
+  const given = Object.entries(storageClass.parameters ?? {}).filter(([key]) => !key.startsWith(PREFIX));
+  const parameters = Object.fromEntries(given);
+  if (!edition) return parameters;
+  parameters[`${PREFIX}pvc/name`] = claim.metadata.name;
+  parameters[`${PREFIX}pvc/namespace`] = claim.metadata.namespace;
+  parameters[`${PREFIX}pv/name`] = name;
+  return parameters;
+}
+
+function fsTypeOf({ claim, storageClass, cloneOf, edition }: Order): string | undefined {
+  const { parameters = {} } = storageClass;
+  const { volumeMode, accessModes = [] } = claim.spec;
+  if (volumeMode === "Block") return undefined;
+  const named =
+    parameters[`${PREFIX}fstype`] ?? Object.entries(parameters).find(([key]) => key.toLowerCase() === "fstype")?.[1];
+  if (named || !edition) return named;
+  // A clone has the filesystem of its source, whichever that is.
+  if (cloneOf) return cloneOf.spec.csi?.fsType;
+  // Without a type, fsGroup is not applied. A volume for many nodes is no ext4, and its files are not ours to change.
+  const isDisk = accessModes.some((mode) => mode.startsWith("ReadWriteOnce")) && !accessModes.includes("ReadWriteMany");
+  return isDisk ? "ext4" : undefined;
+}
+
 /** The Secret that a class names for one use, with its templates filled in. */
 function secretRef({ name, claim, storageClass }: Order, use: string): V1SecretReference | undefined {
   const { parameters = {} } = storageClass;
   const invalid = (what: string): Error =>
     refusal("InvalidStorageClass", `the class "${storageClass.metadata.name}" ${what}`);
-  const key = [`${PREFIX}${use}-secret-`, `${PREFIX}secret-`].find(
-    (it) => parameters[`${it}name`] ?? parameters[`${it}namespace`],
-  );
-  if (!key) return undefined;
+  const former = FORMER_SECRET_KEYS[use];
+  const keys = [
+    { name: `${PREFIX}${use}-secret-name`, namespace: `${PREFIX}${use}-secret-namespace` },
+    ...(former ? [{ name: `${former}Name`, namespace: `${former}Namespace` }] : []),
+    { name: `${PREFIX}secret-name`, namespace: `${PREFIX}secret-namespace` },
+  ].find((it) => parameters[it.name] ?? parameters[it.namespace]);
+  if (!keys) return undefined;
   const fill = (part: "name" | "namespace"): string => {
-    const template = parameters[key + part];
-    if (!template) throw invalid(`needs ${key}name and ${key}namespace together`);
+    const template = parameters[keys[part]];
+    if (!template) throw invalid(`needs ${keys.name} and ${keys.namespace} together`);
     const values: Record<string, string> = { "pv.name": name, "pvc.namespace": claim.metadata.namespace };
     if (part === "name") {
       values["pvc.name"] = claim.metadata.name;
@@ -48,7 +87,7 @@ function secretRef({ name, claim, storageClass }: Order, use: string): V1SecretR
     }
     return template.replace(/\$\{([^}]*)\}/g, (whole, variable) => {
       if (!Object.hasOwn(values, variable))
-        throw invalid(`has ${whole} in ${key}${part}, which has no value for this claim`);
+        throw invalid(`has ${whole} in ${keys[part]}, which has no value for this claim`);
       return values[variable] ?? "";
     });
   };
@@ -80,11 +119,6 @@ export function csiProvisioner(
       throw refusal("InvalidDataSource", `the claim to be cloned is not a volume of ${driver}`);
     if (cloneOf && (cloneOf.spec.volumeMode ?? "Filesystem") !== (claim.spec.volumeMode ?? "Filesystem"))
       throw refusal("VolumeModeMismatch", "a clone must have the volumeMode of its source");
-    if (capacityOf(cloneOf) > requestOf(claim))
-      throw refusal(
-        "InvalidDataSource",
-        `a clone must ask for at least the ${cloneOf?.spec.capacity?.storage} of its source`,
-      );
     const [
       deletionSecret,
       controllerPublishSecretRef,
@@ -93,11 +127,7 @@ export function csiProvisioner(
       controllerExpandSecretRef,
       nodeExpandSecretRef,
     ] = SECRET_USES.map((use) => secretRef(order, use));
-    const fsType =
-      claim.spec.volumeMode === "Block"
-        ? undefined
-        : (parameters[`${PREFIX}fstype`] ??
-          Object.entries(parameters).find(([key]) => key.toLowerCase() === "fstype")?.[1]);
+    const fsType = fsTypeOf(order);
     const refs = {
       controllerPublishSecretRef,
       nodeStageSecretRef,
@@ -129,6 +159,7 @@ export function csiProvisioner(
   }
 
   return {
+    choosesIds: true,
     preview,
     async create(order, signal) {
       const { name, claim, storageClass, cloneOf } = order;
@@ -154,9 +185,7 @@ export function csiProvisioner(
         name,
         capacityRange: { requiredBytes: requestOf(claim) },
         volumeCapabilities: claim.spec.accessModes?.map((accessMode) => capabilityOf({ ...use, accessMode }, info)),
-        parameters: Object.fromEntries(
-          Object.entries(storageClass.parameters ?? {}).filter(([key]) => !key.startsWith(PREFIX)),
-        ),
+        parameters: parametersOf(order),
         secrets: secrets(deletionSecret),
         volumeContentSource: cloneOf && { volume: { volumeId: cloneOf.spec.csi?.volumeHandle } },
         accessibilityRequirements:
@@ -176,26 +205,27 @@ export function csiProvisioner(
           volume.accessibleTopology.length > 0 &&
           !reachable &&
           "that this node cannot reach");
-      if (flaw) {
-        // No pod has had it, so nothing is lost.
-        await call("DeleteVolume", { volumeId: volume.volumeId, secrets: secrets(deletionSecret) }).catch((error) =>
-          Promise.reject(new Error(error.message)),
-        );
-        throw refusal("DriverNonsense", `${driver} made a volume ${flaw}`);
-      }
+      const volumeAttributes = { [IDENTITY]: `volumelet-${driver}`, ...volume.volumeContext };
       return {
-        source: {
-          csi: { driver, ...source.csi, volumeHandle: volume.volumeId, volumeAttributes: volume.volumeContext },
-        },
+        source: { csi: { driver, ...source.csi, volumeHandle: volume.volumeId, volumeAttributes } },
         bytes,
         deletionSecret,
+        flaw: flaw || undefined,
       };
     },
     async delete(_order, { source, deletionSecret }, _options, signal) {
       const { call } = controllerWith(signal, "CREATE_DELETE_VOLUME");
-      await call("DeleteVolume", { volumeId: source.csi?.volumeHandle, secrets: secrets(deletionSecret) }).catch(
-        unless("NOT_FOUND"),
-      );
+      // The Secret often leaves the manifests with its claim. As in a cluster, the driver is asked without it.
+      const isMissing = deletionSecret?.name && !objects.get("Secret", deletionSecret.name, deletionSecret.namespace);
+      try {
+        const request = { volumeId: source.csi?.volumeHandle, secrets: isMissing ? {} : secrets(deletionSecret) };
+        await call("DeleteVolume", request).catch(unless("NOT_FOUND"));
+      } catch (error) {
+        if (isMissing)
+          (error as Error).message +=
+            `. Its Secret ${deletionSecret.namespace}/${deletionSecret.name} is not in the manifests`;
+        throw error;
+      }
     },
     fate: () => `deleted by ${driver}`,
   };

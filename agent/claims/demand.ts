@@ -2,6 +2,7 @@ import { type Claim, fullName, type Pod } from "../../plugins/objects.ts";
 import type { Entry } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import { claimNameOf, usedVolumes } from "../volumes/resolve.ts";
+import { type ClaimRecords, claimKey } from "./records.ts";
 
 /** The claims of a pod's generic ephemeral volumes. */
 function ephemeralClaims(pod: Pod): Claim[] {
@@ -27,11 +28,14 @@ const claimsUsedBy = (pod: Pod): string[] =>
 /** The claims that the manifests ask for, and which pods use them. All names are `namespace/name`. */
 export class Demand {
   readonly #store: ObjectStore;
+  readonly #records: ClaimRecords;
   readonly #pods = new Map<string, Pod>();
-  readonly #ephemeral = new Map<string, Claim>();
+  /** Two pods may want one name: pod "a" for its volume "b-c", and pod "a-b" for "c". */
+  readonly #ephemeral = new Map<string, Claim[]>();
   readonly #consumers = new Map<string, number>();
 
-  constructor(store: ObjectStore) {
+  constructor(store: ObjectStore, records: ClaimRecords) {
+    this.#records = records;
     this.#store = store;
   }
 
@@ -50,7 +54,9 @@ export class Demand {
     if (sign > 0) this.#pods.set(pod.metadata.uid, pod);
     else this.#pods.delete(pod.metadata.uid);
     for (const claim of ephemeralClaims(pod)) {
-      if (sign > 0) this.#ephemeral.set(fullName(claim), claim);
+      const rivals = (this.#ephemeral.get(fullName(claim)) ?? []).filter((it) => claimKey(it) !== claimKey(claim));
+      if (sign > 0) rivals.push(claim);
+      if (rivals.length > 0) this.#ephemeral.set(fullName(claim), rivals);
       else this.#ephemeral.delete(fullName(claim));
     }
     const names = claimsUsedBy(pod);
@@ -64,7 +70,9 @@ export class Demand {
 
   claim(name: string): Claim | undefined {
     const [namespace, own = ""] = name.split("/");
-    return this.#store.get("PersistentVolumeClaim", own, namespace) ?? this.#ephemeral.get(name);
+    const rivals = this.#ephemeral.get(name) ?? [];
+    const first = rivals.find((it) => this.#records.get(claimKey(it))) ?? rivals[0];
+    return this.#store.get("PersistentVolumeClaim", own, namespace) ?? first;
   }
 
   names(): string[] {

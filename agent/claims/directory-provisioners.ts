@@ -4,8 +4,8 @@ import { refusal } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import { exportAddress, mountExport } from "../../plugins/nfs.ts";
 import { didYouMean } from "../../plugins/suggest.ts";
-import type { Order, Provisioner } from "./provisioner.ts";
-import type { StorageClass } from "./records.ts";
+import type { Provisioner } from "./provisioner.ts";
+import type { Order, StorageClass } from "./records.ts";
 
 function expectPlainDirectory({ claim, storageClass, cloneOf }: Order, parameters: string[]): void {
   const { name } = storageClass.metadata;
@@ -27,6 +27,7 @@ export function localProvisioner(host: Host): Provisioner {
     return { source: { local: { path: pathOf(order) } } };
   };
   return {
+    choosesIds: false,
     preview,
     async create(order) {
       const made = preview(order);
@@ -83,6 +84,7 @@ export function nfsProvisioner(host: Host): Provisioner {
     return { source: { nfs: { server, path: posix.join(path, directoryOf(order)) } } };
   };
   return {
+    choosesIds: false,
     preview,
     async create(order, signal) {
       await onExport(order, signal, async (top) => {

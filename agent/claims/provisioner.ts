@@ -1,15 +1,5 @@
 import type { V1PersistentVolumeSpec, V1SecretReference } from "@kubernetes/client-node";
-import type { Claim, PersistentVolume } from "../../plugins/objects.ts";
-import type { StorageClass } from "./records.ts";
-
-export interface Order {
-  /** `pvc-<uid>`. Making a volume of this name twice gives the same volume. */
-  name: string;
-  claim: Claim;
-  storageClass: StorageClass;
-  /** The volume of the claim that this one is a clone of. */
-  cloneOf?: PersistentVolume;
-}
+import type { Order, StorageClass } from "./records.ts";
 
 export interface Made {
   /** The volume's type, and where it is. */
@@ -17,10 +7,14 @@ export interface Made {
   /** Its size, if that is more than was asked for. */
   bytes?: number;
   deletionSecret?: V1SecretReference;
+  /** Set if it is not what was ordered. Completes "made a volume". */
+  flaw?: string;
 }
 
 /** Makes and deletes the volumes of a StorageClass. As with plugins, an error is final only if it says `noEffect`. */
 export interface Provisioner {
+  /** Only `create` tells where a volume is. Otherwise `preview` does. */
+  choosesIds: boolean;
   /** What `create` will make, as far as that is known beforehand. It does no I/O, and throws if the order is not valid. */
   preview(order: Order): Made;
   create(order: Order, signal: AbortSignal): Promise<Made>;

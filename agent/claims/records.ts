@@ -1,10 +1,28 @@
 import { createHash } from "node:crypto";
+import { existsSync } from "node:fs";
 import type { V1SecretReference } from "@kubernetes/client-node";
 import type { Layout } from "../../plugins/layout.ts";
 import { type Claim, fullName, type ObjectOfKind, type PersistentVolume } from "../../plugins/objects.ts";
+import type { Problem } from "../problem.ts";
 import { areStrings, type RecordWriter, readRecords, writeRecord } from "../records.ts";
+import { doubtAbout, isExactCopy } from "./local-place.ts";
 
 export type StorageClass = ObjectOfKind["StorageClass"];
+
+/** What a provisioner is asked for. */
+export interface Order {
+  /** `pvc-<uid>`. Making a volume of this name twice gives the same volume. */
+  name: string;
+  claim: Claim;
+  storageClass: StorageClass;
+  /** The volume of the claim that this one is a clone of. */
+  cloneOf?: PersistentVolume;
+  /**
+   * Since edition 2 a CSI driver is told the claim's name and a default filesystem type. An order without an edition
+   * is repeated without them, since the driver would take it for another.
+   */
+  edition?: 2;
+}
 
 /** A claim's binding. It outlives the claim's manifest, so that a claim which comes back finds its data. */
 export interface ClaimRecord {
@@ -21,6 +39,13 @@ export interface ClaimRecord {
   volume?: PersistentVolume;
   /** While it is being provisioned: the volume that it is a clone of. */
   cloneOf?: PersistentVolume;
+  edition?: Order["edition"];
+  /** While it is being provisioned: this order is known to have made nothing. */
+  refused?: true;
+  /** Orders from before the claim or its class was edited, which may have made a volume. */
+  abandoned?: Order[];
+  /** In memory only: where a record of format 1 says that the directory is, for as long as that may matter. */
+  formerPath?: string;
   deletionSecret?: V1SecretReference;
   /** The size that the storage has been grown to, in bytes. */
   size?: number;
@@ -44,6 +69,18 @@ const isWhole = ({ claim, uid, state, volumeName }: Partial<ClaimRecord>): boole
   areStrings(claim?.metadata?.name, claim?.metadata?.namespace, uid, state, volumeName) &&
   typeof claim?.spec === "object";
 
+/** Gives the directory of a directory claim another path. */
+function withPath(record: ClaimRecord, path: string): ClaimRecord {
+  const { volume } = record;
+  if (!volume?.spec.local) return record;
+  return { ...record, volume: { ...volume, spec: { ...volume.spec, local: { path } } } };
+}
+
+/** As it is stored. Nothing ties it to the place of the root, unless the data may be under an earlier root. */
+function storedForm({ formerPath, ...record }: ClaimRecord): ClaimRecord {
+  return withPath(record, formerPath ?? `volumelet/volumes/${record.volumeName}`);
+}
+
 export class ClaimRecords {
   /** The files that cannot be read. Each stands for a claim that must not be given another volume. */
   readonly damaged: Set<string>;
@@ -52,6 +89,7 @@ export class ClaimRecords {
   readonly #records = new Map<string, ClaimRecord>();
   readonly #byVolume = new Map<string, ClaimRecord>();
   readonly #ephemeral = new Set<string>();
+  readonly #doubts = new Map<string, Problem>();
   #writes: Promise<unknown> = Promise.resolve();
 
   /** Without a writer, changes stay in memory. */
@@ -63,8 +101,58 @@ export class ClaimRecords {
 
   load(): void {
     const { whole, damaged } = readRecords(this.#layout.own("claims"), isWhole);
-    for (const record of whole) this.keep(record);
+    for (const record of whole) this.#open(record);
     for (const path of damaged) this.damaged.add(path);
+  }
+
+  #open(stored: ClaimRecord): void {
+    const own = this.#layout.own("volumes", stored.volumeName);
+    const path = stored.volume?.spec.local?.path;
+    const formerPath = path?.startsWith("/") ? path : undefined;
+    const record = { ...withPath(stored, own), formerPath };
+    this.keep(record);
+    if (!formerPath) return;
+    const doubt = doubtAbout(formerPath, own);
+    if (doubt && !isExactCopy(formerPath, own)) this.#doubts.set(claimKey(record.claim), doubt);
+    else this.#settle(record);
+  }
+
+  #settle(record: ClaimRecord): void {
+    const settled = { ...record, formerPath: undefined };
+    this.#doubts.delete(claimKey(record.claim));
+    this.keep(settled);
+    // If this is not stored, the next start judges again.
+    this.#store(settled).catch(() => {});
+  }
+
+  /** Why it is not known where the data of this claim is, if it is not. */
+  doubtOf(key: string): Problem | undefined {
+    return this.#doubts.get(key);
+  }
+
+  get hasDoubts(): boolean {
+    return this.#doubts.size > 0;
+  }
+
+  /** Looks again at the places that are in doubt. Returns the claims of which there is something new to say. */
+  reconsider(): Claim[] {
+    return [...this.#doubts].flatMap(([key, before]) => {
+      const record = this.#records.get(key);
+      if (!record?.formerPath) return [];
+      const doubt = doubtAbout(record.formerPath, this.#layout.own("volumes", record.volumeName));
+      if (doubt) this.#doubts.set(key, doubt);
+      else this.#settle(record);
+      return doubt?.message === before.message ? [] : record.claim;
+    });
+  }
+
+  fileOf(key: string): string {
+    return pathOf(this.#layout, key);
+  }
+
+  /** Removing its file is how a user gives up a volume that was never bound. */
+  dropIfGivenUp({ claim, state }: ClaimRecord): void {
+    if (state === "provisioning" && !existsSync(this.fileOf(claimKey(claim)))) this.#drop(claimKey(claim));
   }
 
   /** The file of this claim, if it is damaged. */
@@ -111,16 +199,24 @@ export class ClaimRecords {
     return done;
   }
 
+  #store(record: ClaimRecord): Promise<void> {
+    const path = this.fileOf(claimKey(record.claim));
+    return this.#write((writer) => writeRecord(writer, path, storedForm(record), { durable: true }));
+  }
+
+  async flushed(): Promise<void> {
+    await this.#writes;
+  }
+
   /** Puts a record in force once a power cut can no longer lose it. */
   async save(record: ClaimRecord): Promise<void> {
-    await this.#write((writer) =>
-      writeRecord(writer, pathOf(this.#layout, claimKey(record.claim)), record, { durable: true }),
-    );
+    await this.#store(record);
     this.keep(record);
   }
 
   async remove(key: string): Promise<void> {
     await this.#write((writer) => writer.removeTree(pathOf(this.#layout, key)));
     this.#drop(key);
+    this.#doubts.delete(key);
   }
 }

@@ -1,6 +1,6 @@
 /** The storage side of claims: which provisioner serves a class, and growing a volume. */
 import { join } from "node:path";
-import { capabilityOf } from "../../plugins/csi/capability.ts";
+import { capabilityOf, widestMode } from "../../plugins/csi/capability.ts";
 import type { CsiDrivers } from "../../plugins/csi/drivers.ts";
 import { refusal, VolumeError } from "../../plugins/errors.ts";
 import { type FlexDrivers, mountsDirectory } from "../../plugins/flexvolume/drivers.ts";
@@ -91,7 +91,7 @@ export async function growStorage(
     throw refusal("VolumeInUse", `${csi.driver} grows only volumes that no pod uses`);
   const use = {
     block: volumeMode === "Block",
-    accessMode: accessModes[0] ?? "",
+    accessMode: widestMode(accessModes),
     fsType: csi.fsType ?? "",
     mountFlags: mountOptions,
   };

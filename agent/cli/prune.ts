@@ -60,10 +60,16 @@ async function confirm(question: string): Promise<boolean> {
   return false;
 }
 
+/** An outcome tells what has been done, and the listing comes before that. */
+function foretell({ action, outcome }: Reclaim): string {
+  if (action !== "delete") return outcome;
+  return outcome.replace(/^deleted by (.*)/, "would delete, through $1").replace(/^(delete|archive)d/, "would $1");
+}
+
 async function prune({ options, json }: Invocation, pruner: Pruner): Promise<number> {
   const { released } = pruner;
   const chosen = released.filter(({ action }) => action !== "keep");
-  const rows = released.map((it) => [it.claim, it.volume, it.capacity ?? "-", it.reclaimPolicy, it.outcome]);
+  const rows = released.map((it) => [it.claim, it.volume, it.capacity ?? "-", it.reclaimPolicy, foretell(it)]);
   const listing =
     released.length > 0
       ? table([["CLAIM", "VOLUME", "CAPACITY", "POLICY", "DATA"], ...rows])

@@ -105,7 +105,12 @@ suite("provisioning with a CSI driver", ["loop"], () => {
     const zone = { segments: { "loop.csi.test/zone": "one" } };
     const [request, ...others] = driver.requests("CreateVolume");
     expect([request.parameters, request.secrets, request.accessibilityRequirements, others]).toEqual([
-      { tier: "gold" },
+      {
+        tier: "gold",
+        "csi.storage.k8s.io/pv/name": request.name,
+        "csi.storage.k8s.io/pvc/name": "data",
+        "csi.storage.k8s.io/pvc/namespace": "default",
+      },
       { key: "hunter2" },
       { requisite: [zone], preferred: [zone] },
       [],
@@ -200,7 +205,9 @@ suite("claims with no driver", ["mounts"], () => {
 
     await node.delete(first);
     await node.clean();
-    expect((await node.cli(["prune", "--dry-run"])).stdout).toMatch(/default\/data +pvc-\S+ +64Mi +Delete +deleted/);
+    expect((await node.cli(["prune", "--dry-run"])).stdout).toMatch(
+      /default\/data +pvc-\S+ +64Mi +Delete +would delete/,
+    );
     expect(await node.cli(["prune"], { input: "n\n" })).toMatchObject({
       status: 1,
       stderr: expect.stringContaining("Prune 1 claim?"),
