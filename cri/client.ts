@@ -1,11 +1,12 @@
 import { fileURLToPath } from "node:url";
-import { Client, credentials, type MethodDefinition, status } from "@grpc/grpc-js";
+import { Client, credentials, Metadata, type MethodDefinition, status } from "@grpc/grpc-js";
 import { loadSync, type ServiceDefinition } from "@grpc/proto-loader";
 import { RuntimeError } from "./error.ts";
+import type { TasksDefinition } from "./generated/containerd/services/tasks/v1/Tasks.ts";
 import type { ImageServiceDefinition } from "./generated/runtime/v1/ImageService.ts";
 import type { RuntimeServiceDefinition } from "./generated/runtime/v1/RuntimeService.ts";
 
-type Methods = RuntimeServiceDefinition & ImageServiceDefinition;
+type Methods = RuntimeServiceDefinition & ImageServiceDefinition & TasksDefinition;
 /** The generated definitions have an index signature, which would let any name pass. */
 type Method = keyof { [Name in keyof Methods as string extends Name ? never : Name]: true } & keyof Methods;
 export type Request<Name extends Method> = Parameters<Methods[Name]["requestSerialize"]>[0];
@@ -28,6 +29,15 @@ const CHANNEL = {
   "grpc.enable_retries": 0,
 };
 
+const TASKS = "containerd.services.tasks.v1.Tasks";
+
+/** containerd's own API must be told the namespace that its CRI side works in. */
+function headersFor(path: string): Metadata {
+  const headers = new Metadata();
+  if (path.startsWith(`/${TASKS}/`)) headers.set("containerd-namespace", "k8s.io");
+  return headers;
+}
+
 /** A client of a container runtime. It connects when first used, and again whenever the runtime comes back. */
 export class CriClient {
   readonly endpoint: string;
@@ -38,16 +48,18 @@ export class CriClient {
   constructor({ endpoint, imageEndpoint, timeoutMs }: CriOptions) {
     this.endpoint = endpoint;
     this.#timeoutMs = timeoutMs;
-    const proto = fileURLToPath(new URL("./runtime.proto", import.meta.url));
-    const services = loadSync(proto, { longs: String, enums: String, defaults: true });
+    const protos = [new URL("./runtime.proto", import.meta.url), new URL("./tasks.proto", import.meta.url)];
+    const paths = protos.map((url) => fileURLToPath(url));
+    const services = loadSync(paths, { longs: String, enums: String, defaults: true });
     const runtime = new Client(endpoint, credentials.createInsecure(), CHANNEL);
     const images = imageEndpoint ? new Client(imageEndpoint, credentials.createInsecure(), CHANNEL) : runtime;
     this.#clients = [...new Set([runtime, images])];
     for (const [service, client] of [
-      ["RuntimeService", runtime],
-      ["ImageService", images],
+      ["runtime.v1.RuntimeService", runtime],
+      ["runtime.v1.ImageService", images],
+      [TASKS, runtime],
     ] as const) {
-      for (const [name, definition] of Object.entries(services[`runtime.v1.${service}`] as ServiceDefinition)) {
+      for (const [name, definition] of Object.entries(services[service] as ServiceDefinition)) {
         this.#methods.set(name, { client, definition });
       }
     }
@@ -77,6 +89,7 @@ export class CriClient {
         requestSerialize,
         responseDeserialize,
         request,
+        headersFor(path),
         { deadline },
         (error, response) => {
           signal?.removeEventListener("abort", cancel);

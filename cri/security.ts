@@ -110,11 +110,15 @@ export function containerSecurity(
   const user: ImageUser = runAsUser === undefined ? imageUser : { uid: runAsUser };
   if (runAsNonRoot && "name" in user) {
     throw new Error(
-      `runAsNonRoot is set, but the image's user "${user.name}" is a name, which cannot be checked; set runAsUser`,
+      `container has runAsNonRoot and image has non-numeric user (${user.name}), cannot verify user is non-root; set runAsUser`,
     );
   }
   if (runAsNonRoot && "uid" in user && user.uid === 0)
-    throw new Error("runAsNonRoot is set, but the container would run as root");
+    throw new Error(
+      runAsUser === undefined
+        ? "container has runAsNonRoot and image will run as root"
+        : "container's runAsUser breaks non-root policy: it has runAsNonRoot",
+    );
 
   const appArmor = appArmorOf(pod, container);
   return {

@@ -48,6 +48,16 @@ export const mayRun = ({ state }: ContainerState): boolean => state === "running
 export const isAlive = ({ sandboxes, containers }: PodState): boolean =>
   sandboxes.some((it) => it.ready) || containers.some(mayRun);
 
+/** How containerd tells of a start whose caller went away: by the call's own end, or by that of the shim that it killed. */
+const CUT_OFF = /context canceled|failed to start shim: .*signal: killed/s;
+
+/**
+ * Whether a container counts as a run. One that was only created, or whose start was cut off, is left from an agent that
+ * was killed. It says nothing of the container, and is removed.
+ */
+export const isRun = ({ state, startedAt, message }: ContainerState): boolean =>
+  state !== "created" && !(state === "exited" && startedAt === 0 && CUT_OFF.test(message));
+
 /**
  * Whether a container's start was never seen to succeed. It may be under way, or have been cut off and left a task that
  * the runtime does not show. Then only the container's removal proves its end.

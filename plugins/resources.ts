@@ -38,6 +38,11 @@ export function resourceNames(pod: Pod): string[] {
   ];
 }
 
+/** A device, or another resource that is not Kubernetes's own. */
+export const isExtended = (resource: string): boolean => resource.includes("/");
+
+export const asksForExtended = (pod: Pod): boolean => resourceNames(pod).some(isExtended);
+
 /** The limit of the pod as a whole. There is none if any container lacks one. */
 export function podLimit(pod: Pod, resource: string): number | undefined {
   const containers = [...(pod.spec.initContainers ?? []), ...pod.spec.containers];

@@ -1,6 +1,6 @@
 import type { V1Container } from "@kubernetes/client-node";
 import { ANNOTATION, containerHash } from "../../cri/labels.ts";
-import { type ContainerState, mayRun, type PodState, type SandboxState } from "../../cri/state.ts";
+import { type ContainerState, isRun, mayRun, type PodState, type SandboxState } from "../../cri/state.ts";
 import type { Pod } from "../../plugins/objects.ts";
 import { isSidecar } from "../../plugins/resources.ts";
 import { pauseAfter } from "../clock.ts";
@@ -17,12 +17,14 @@ export interface Health {
   started: boolean;
   ready: boolean;
   /** It is to be killed. */
-  failure?: { message: string; graceSeconds?: number };
+  failure?: { probe: string; graceSeconds?: number };
 }
 
 export interface Kill {
   container: ContainerState;
   reason: string;
+  /** The kubelet's words for the event, where it has others than "Stopping container". */
+  event?: string;
   graceSeconds?: number;
 }
 
@@ -54,7 +56,7 @@ export interface ActionInputs {
 }
 
 export const latestRun = (state: PodState, name: string): ContainerState | undefined =>
-  state.containers.find((it) => it.name === name && it.state !== "created");
+  state.containers.find((it) => it.name === name && isRun(it));
 
 const hasChanged = (run: ContainerState, container: V1Container): boolean =>
   run.annotations[ANNOTATION.hash] !== containerHash(container);
@@ -87,7 +89,7 @@ function endingOf(
   const runs = pod.spec.containers.map(finalRun);
   if (runs.every(Boolean)) return runs.every((run) => run?.exitCode === 0) ? "Succeeded" : "Failed";
   // A new sandbox would run containers a second time.
-  const hasRun = state.containers.some((run) => run.state !== "created");
+  const hasRun = state.containers.some(isRun);
   return !sandbox && hasRun && pod.spec.restartPolicy === "Never" ? "Failed" : undefined;
 }
 
@@ -133,14 +135,20 @@ export function podActions(pod: Pod, state: PodState, inputs: ActionInputs): Pod
       return;
     }
     const { failure } = inputs.health(run);
-    if (hasChanged(run, container) || run.state === "unknown") {
-      actions.kill.push({
-        container: run,
-        reason: run.state === "unknown" ? "its state is unknown" : "its image has changed",
-      });
+    const { name } = container;
+    if (run.state === "unknown") {
+      actions.kill.push({ container: run, reason: "its state is unknown" });
       start(container);
-    } else if (failure)
-      actions.kill.push({ container: run, reason: failure.message, graceSeconds: failure.graceSeconds });
+    } else if (hasChanged(run, container)) {
+      const event = `Container ${name} definition changed, will be restarted`;
+      actions.kill.push({ container: run, reason: "its image has changed", event });
+      start(container);
+    } else if (failure) {
+      const { probe, graceSeconds } = failure;
+      const sequel = pod.spec.restartPolicy === "Never" && !isSidecar(container) ? "" : ", will be restarted";
+      const event = `Container ${name} failed ${probe} probe${sequel}`;
+      actions.kill.push({ container: run, reason: `it failed its ${probe} probe`, event, graceSeconds });
+    }
   };
 
   // Once an app container has run in this sandbox, the init containers are not run again.
@@ -170,10 +178,9 @@ export function podActions(pod: Pod, state: PodState, inputs: ActionInputs): Pod
 function collectGarbage({ containers, sandboxes }: PodState, actions: PodActions): void {
   const runs = new Map<string, number>();
   for (const container of containers) {
-    // One that was created and never started is left from an agent that was killed between the two.
-    if (container.state !== "created") runs.set(container.name, (runs.get(container.name) ?? 0) + 1);
+    if (isRun(container)) runs.set(container.name, (runs.get(container.name) ?? 0) + 1);
     const surplus = container.state === "exited" && (runs.get(container.name) ?? 0) > KEPT_RUNS;
-    if (surplus || container.state === "created") actions.remove.push(container);
+    if (surplus || !isRun(container)) actions.remove.push(container);
   }
   actions.removeSandboxes = sandboxes
     .slice(1)

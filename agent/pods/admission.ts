@@ -1,18 +1,31 @@
 import { hostPorts } from "../../cri/configs.ts";
 import { fullName, type Pod } from "../../plugins/objects.ts";
 import { bytesAsQuantity, millis, units } from "../../plugins/quantity.ts";
-import { podAmount, resourceNames } from "../../plugins/resources.ts";
+import { isExtended, podAmount, resourceNames } from "../../plugins/resources.ts";
 import type { Machine } from "../node-facts.ts";
 import { describeMismatch, matchesLabels, matchesNode } from "../selectors.ts";
 import { type Abilities, type Refusal, unmetNeed } from "./needs.ts";
 
+/** In a cluster, tests and alerts match on the kubelet's words, so those come first. */
+const worded = (pod: Pod, kubelets: string, own: string): string => (isFromCluster(pod) ? `${kubelets}; ${own}` : own);
+
+const PREDICATES = {
+  NodeName: "Predicate NodeName failed: node(s) didn't match the requested node name",
+  NodeAffinity: "Predicate NodeAffinity failed: node(s) didn't match Pod's node affinity/selector",
+  NodePorts: "Predicate NodePorts failed: node(s) didn't have free ports for the requested pod ports",
+};
+
+/** A pod of the API server, as opposed to one from a manifest. */
+export const isFromCluster = (pod: Pod | undefined): boolean => pod?.metadata.resourceVersion !== undefined;
+
 /** Whether the pod is meant for this node. */
-function wrongNode({ spec }: Pod, machine: Machine): Refusal | undefined {
+function wrongNode(pod: Pod, machine: Machine): Refusal | undefined {
+  const { spec } = pod;
   const affinity = spec.affinity?.nodeAffinity?.requiredDuringSchedulingIgnoredDuringExecution;
-  const refusal = (field: string, message: string, reason = "NodeAffinity"): Refusal => ({
+  const refusal = (field: string, message: string, reason: keyof typeof PREDICATES = "NodeAffinity"): Refusal => ({
     reason,
     field,
-    message: `${field} does not match this node: ${message}`,
+    message: worded(pod, PREDICATES[reason], `${field} does not match this node: ${message}`),
   });
   if (spec.nodeName && spec.nodeName !== machine.name)
     return refusal("spec.nodeName", `it is "${spec.nodeName}", and the node is "${machine.name}"`, "NodeName");
@@ -57,16 +70,23 @@ export class Admission {
     return refusal;
   }
 
+  holdsRoom(uid: string): boolean {
+    return this.#pods.has(uid);
+  }
+
   /** Why the pod does not fit beside the others, if it does not. */
   #lacks(pod: Pod): Refusal | undefined {
     for (const [resource, amount] of needsOf(pod)) {
+      // The scheduler has placed the pod, so a resource that the Node does not list is the cluster's, and not the node's.
+      if (isFromCluster(pod) && isExtended(resource) && !(resource in this.#machine.allocatable)) continue;
       const most = (resource === "cpu" ? millis : units)(this.#machine.allocatable[resource] ?? "0");
       const used = this.#used.get(resource) ?? 0;
       if (amount === 0 || used + amount <= most) continue;
       const show = (value: number): string =>
         resource === "cpu" ? `${value}m` : /^(pods|.*\/.*)$/.test(resource) ? String(value) : bytesAsQuantity(value);
       const message = `the node has not enough ${resource}: the pod asks for ${show(amount)}, and ${show(used)} of ${show(most)} is taken`;
-      return { reason: `OutOf${resource}`, message };
+      const kubelets = `Node didn't have enough resource: ${resource}, requested: ${amount}, used: ${used}, capacity: ${most}`;
+      return { reason: `OutOf${resource}`, message: isFromCluster(pod) ? kubelets : message };
     }
     for (const port of hostPorts(pod)) {
       const anywhere = (ip: string): boolean => ip === "" || ip === "0.0.0.0";
@@ -78,7 +98,11 @@ export class Admission {
       if (holder)
         return {
           reason: "NodePorts",
-          message: `host port ${port.hostPort}/${port.protocol} is taken by ${fullName(holder)}`,
+          message: worded(
+            pod,
+            PREDICATES.NodePorts,
+            `host port ${port.hostPort}/${port.protocol} is taken by ${fullName(holder)}`,
+          ),
         };
     }
     return undefined;

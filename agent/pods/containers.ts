@@ -1,20 +1,25 @@
 import { basename, dirname, join } from "node:path";
 import type { V1PodStatus } from "@kubernetes/client-node";
+import { hostPorts } from "../../cri/configs.ts";
 import { unlessGone } from "../../cri/error.ts";
 import { readLog } from "../../cri/log-file.ts";
-import { type ContainerState, hasDoubtfulStart, isAlive, NOTHING, type PodState } from "../../cri/state.ts";
+import { endLostTask, mayHaveLostTask } from "../../cri/lost-tasks.ts";
+import { type ContainerState, hasDoubtfulStart, isAlive, isRun, NOTHING, type PodState } from "../../cri/state.ts";
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
 import { allContainers, type Pod } from "../../plugins/objects.ts";
 import { type Backoff, pauseAfter } from "../clock.ts";
+import type { Problem } from "../problem.ts";
 import { namesIn } from "../records.ts";
 import { PENDING } from "../sources/objects.ts";
 import { isDue, latestRun, type PodActions, podActions, type Start } from "./actions.ts";
+import { Checks, type ProbeCount } from "./checks.ts";
 import type { Engine, PodContext } from "./context.ts";
 import { logLinkOf } from "./directory.ts";
 import { runHook } from "./handlers.ts";
 import { terminationMessage } from "./messages.ts";
 import { type ContainerMount, usesSubPath } from "./mounts.ts";
 import { Probes } from "./probes.ts";
+import { podLabel, pullBackOffMessage, tellCrashBackOff, tellFailedStart, tellPullBackOff } from "./start-events.ts";
 import { addressesOf, type Started, Starter } from "./starter.ts";
 import { podStatus, type StatusInputs, type Waiting } from "./status.ts";
 import { type StopContext, type StopOrder, stopContainers, stopPod } from "./stop.ts";
@@ -29,12 +34,19 @@ interface Failure extends Waiting {
   count: number;
   at: number;
   retryAt: number;
+  backOffTold?: boolean;
 }
+
+const isPullBackOff = ({ reason, at }: Failure): boolean =>
+  reason === "ErrImagePull" && Date.now() >= at + PULL_ERROR_SHOWN_MS;
 
 /** The containers of one pod: what the runtime has, what is to be done, and doing it. */
 export class Containers {
   /** What each container got when this agent started it. */
   readonly mounts = new Map<string, ContainerMount[]>();
+  readonly checks: Checks;
+  /** What is wrong, and does not hold the pod up. */
+  warnings: Problem[] = [];
   /** The last state with anything in it. A pod's final status is told after the runtime has forgotten it. */
   #last: PodState = NOTHING;
   #actions: PodActions | undefined;
@@ -45,6 +57,13 @@ export class Containers {
   readonly #failures = new Map<string, Failure>();
   readonly #messages = new Map<string, string>();
   readonly #killed = new Set<string>();
+  /** Runs that are known to have no task. */
+  readonly #taskless = new Set<string>();
+  /** The runs whose crash back-off has been told. */
+  readonly #backedOff = new Set<string>();
+  /** The sandbox whose host ports have been looked into. */
+  #portsChecked: string | undefined;
+  #label = "";
   readonly #hooked = new Set<string>();
   /** Containers whose postStart hook has not returned yet. They do not count as started. */
   readonly #starting = new Set<string>();
@@ -53,7 +72,9 @@ export class Containers {
     this.#context = context;
     this.#engine = engine;
     this.#uid = uid;
+    this.checks = new Checks(onChange);
     this.#probes = new Probes({
+      checks: this.checks,
       client: engine.runtime.client,
       events: context.events,
       addressOf: (state) => this.#address(state),
@@ -79,8 +100,10 @@ export class Containers {
     if (state.sandboxes.length > 0) this.#last = state;
     for (const run of state.containers) {
       if (run.state === "exited" && !this.#messages.has(run.id))
-        this.#messages.set(run.id, await terminationMessage(run));
+        this.#messages.set(run.id, await terminationMessage(run).catch(() => ""));
     }
+    // No successor may start beside a lost task. A stop sees to it after the containers that CRI does show.
+    if (!terminating) await this.#endLostTasks(state);
     this.#probes.follow(pod, state, { terminating });
     const inputs = {
       health: this.#probes.health,
@@ -88,7 +111,58 @@ export class Containers {
       maxRestartPauseMs: this.#context.config.maxRestartPauseMs,
     };
     this.#actions = pod && !terminating ? podActions(pod, state, inputs) : undefined;
+    if (pod && !terminating) {
+      this.#label = podLabel(pod);
+      this.#tellBackOffs(pod, state);
+      await this.#checkHostPorts(pod, state);
+    }
     return state;
+  }
+
+  async #endLostTasks({ containers }: PodState): Promise<void> {
+    for (const { id } of containers.filter(mayHaveLostTask)) {
+      if (this.#taskless.has(id)) continue;
+      await endLostTask(this.#engine.runtime.client, id);
+      this.#taskless.add(id);
+    }
+  }
+
+  /** Whether a process of the pod may exist that the runtime does not show. */
+  get mayHideTask(): boolean {
+    return this.state.containers.some((run) => mayHaveLostTask(run) && !this.#taskless.has(run.id));
+  }
+
+  #tellBackOffs(pod: Pod, state: PodState): void {
+    for (const { container, notBefore } of this.#actions?.start ?? []) {
+      const tell = this.#context.events(pod, container.name);
+      const run = latestRun(state, container.name);
+      if (run && notBefore > Date.now() && !this.#backedOff.has(run.id)) {
+        this.#backedOff.add(run.id);
+        tellCrashBackOff(tell, pod, container.name);
+      }
+      const failure = this.#failures.get(container.name);
+      if (failure && isPullBackOff(failure) && !failure.backOffTold) {
+        failure.backOffTold = true;
+        tellPullBackOff(tell, container.image ?? "");
+      }
+    }
+  }
+
+  /** Without a plugin for them, the runtime drops a sandbox's host ports and says nothing. */
+  async #checkHostPorts(pod: Pod, { sandboxes: [sandbox] }: PodState): Promise<void> {
+    if (!sandbox?.ready || sandbox.id === this.#portsChecked) return;
+    this.#portsChecked = sandbox.id;
+    this.warnings = [];
+    const ports = sandbox.hostNetwork ? [] : hostPorts(pod).map(({ hostPort, protocol }) => `${hostPort}/${protocol}`);
+    if (ports.length === 0 || (await this.#engine.runtime.network.mapsPorts()) !== false) return;
+    const reason = "HostPortNotMapped";
+    const message = `hostPort ${ports.join(", ")} has no effect, unless the network plugin serves it by itself: no plugin in the runtime's CNI config has the capability portMappings. Add portmap there, and make the pod anew`;
+    this.warnings = [{ reason, message }];
+    this.#context.events(pod)("Warning", reason, message);
+  }
+
+  probeCounts(): ProbeCount[] {
+    return this.checks.counts;
   }
 
   get ending(): PodActions["ending"] {
@@ -113,8 +187,9 @@ export class Containers {
     );
   }
 
-  /** Whether a container is being held back. */
+  /** Whether a container is being held back, or something else is wrong. */
   get isTroubled(): boolean {
+    if (this.warnings.length > 0 || this.checks.failures.length > 0) return true;
     return (this.#actions?.start ?? []).some(({ container }) => this.waiting(container.name));
   }
 
@@ -127,14 +202,16 @@ export class Containers {
     const start = this.#actions?.start.find(({ container }) => container.name === name);
     const failure = this.#failures.get(name);
     if (start && start.notBefore > Date.now()) {
-      const seconds = Math.round(
-        (start.notBefore - (this.#last.containers.find((it) => it.name === name)?.finishedAt ?? 0)) / 1000,
-      );
-      return { reason: "CrashLoopBackOff", message: `back-off ${seconds}s restarting failed container=${name}` };
+      const seconds = Math.round((start.notBefore - (latestRun(this.#last, name)?.finishedAt ?? 0)) / 1000);
+      return {
+        reason: "CrashLoopBackOff",
+        message: `back-off ${seconds}s restarting failed container=${name} pod=${this.#label}`,
+      };
     }
     if (!start || !failure || failure.reason === PENDING) return undefined;
-    const backingOff = failure.reason === "ErrImagePull" && Date.now() >= failure.at + PULL_ERROR_SHOWN_MS;
-    return { reason: backingOff ? "ImagePullBackOff" : failure.reason, message: failure.message };
+    const { reason, message } = failure;
+    if (!isPullBackOff(failure)) return { reason, message };
+    return { reason: "ImagePullBackOff", message: `${pullBackOffMessage(start.container.image ?? "")}: ${message}` };
   };
 
   status(pod: Pod, rest: Pick<StatusInputs, "ending" | "startTime">): V1PodStatus {
@@ -155,6 +232,12 @@ export class Containers {
     });
   }
 
+  /** Whether each of the pod's app containers was last seen to have succeeded. */
+  haveSucceeded({ spec }: Pod): boolean {
+    const runs = spec.containers.map(({ name }) => latestRun(this.#last, name));
+    return runs.every((run) => run?.state === "exited" && run.exitCode === 0);
+  }
+
   /** The last lines that a container has logged. */
   async logOf(name: string): Promise<string> {
     const run = latestRun(this.#last, name);
@@ -170,6 +253,7 @@ export class Containers {
       address: this.#address(this.state),
       tell,
       hooked: this.#hooked,
+      checks: this.checks,
       signal,
     };
   }
@@ -186,22 +270,31 @@ export class Containers {
     if (!actions) return false;
     const { kill, stopSandboxes, remove, removeSandboxes } = actions;
     const onlyStarts = [kill, stopSandboxes, remove, removeSandboxes].every((list) => list.length === 0);
-    if (!onlyStarts) await this.#clear(pod, actions, signal);
+    const needsSandbox = !!actions.createSandbox || !sandbox;
+    if (needsSandbox && !pod.spec.hostNetwork) await runtime.network.pass(this.#uid);
+    if (!onlyStarts) await this.#makeWay(pod, actions, signal);
 
     const starter = new Starter(this.#context, this.#engine, { pod, rank, signal });
-    if (actions.createSandbox || !sandbox) {
+    if (needsSandbox) {
       // Its containers come in the next turn, when its address is known.
       const sandboxId = await starter.sandbox(actions.createSandbox?.attempt ?? 0);
       await runtime.include(this.#uid, { sandboxId });
       return onlyStarts;
     }
-    return (
-      (await this.#startDue(pod, actions.start, (start) => starter.container(start, state, sandbox), signal)) &&
-      onlyStarts
+    const pictured = await this.#startDue(
+      pod,
+      actions.start,
+      (start) => starter.container(start, state, sandbox),
+      signal,
     );
+    // An old run that will not go must not keep a container from restarting, so these come last.
+    for (const run of remove.filter(isRun)) await this.#remove(run);
+    for (const { id } of removeSandboxes)
+      await runtime.client.call("RemovePodSandbox", { podSandboxId: id }).catch(unlessGone);
+    return pictured && onlyStarts;
   }
 
-  async #clear(pod: Pod, actions: PodActions, signal: AbortSignal): Promise<void> {
+  async #makeWay(pod: Pod, actions: PodActions, signal: AbortSignal): Promise<void> {
     const { client } = this.#engine.runtime;
     for (const { container } of actions.kill) this.#killed.add(container.id);
     await stopContainers(actions.kill, this.#stopContext(pod, signal));
@@ -209,9 +302,8 @@ export class Containers {
       this.#context.events(pod)("Normal", "SandboxChanged", "Pod sandbox changed, it will be killed and re-created.");
     for (const { id } of actions.stopSandboxes)
       await client.call("StopPodSandbox", { podSandboxId: id }).catch(unlessGone);
-    for (const run of actions.remove) await this.#remove(run);
-    for (const { id } of actions.removeSandboxes)
-      await client.call("RemovePodSandbox", { podSandboxId: id }).catch(unlessGone);
+    // What is left of a start holds the name that the next one needs.
+    for (const run of actions.remove) if (!isRun(run)) await this.#remove(run);
   }
 
   /** A container that fails to start does not hold up the others. Tells whether all are in the picture of the pod. */
@@ -251,12 +343,7 @@ export class Containers {
     const count = (this.#failures.get(name)?.count ?? 0) + 1;
     const pause = pauseAfter(count, reason === "ErrImagePull" ? PULL_BACKOFF : START_BACKOFF);
     this.#failures.set(name, { reason, message, count, at: Date.now(), retryAt: Date.now() + pause });
-    if (reason !== PENDING)
-      this.#context.events(pod, name)(
-        "Warning",
-        reason === "ErrImageNeverPull" ? reason : "Failed",
-        `${reason}: ${message}`,
-      );
+    if (reason !== PENDING) tellFailedStart(this.#context.events(pod, name), { reason, message });
   }
 
   async #postStart(pod: Pod, { container }: Start, containerId: string, signal: AbortSignal): Promise<void> {
@@ -269,16 +356,18 @@ export class Containers {
         { client: runtime.client, containerId, address: this.#address(this.state), ports: container.ports ?? [] },
         signal,
       );
+      this.checks.passed(container.name, "postStart");
     } catch (error) {
       if (signal.aborted) return;
+      this.checks.failed(container.name, "postStart", messageOf(error));
       this.#context.events(pod, container.name)(
         "Warning",
         "FailedPostStartHook",
-        `the postStart hook failed: ${messageOf(error)}`,
+        `PostStartHook failed: ${messageOf(error)}`,
       );
       const runs = (await runtime.observe(this.#uid)).containers.filter(({ id }) => id === containerId);
       await stopContainers(
-        runs.map((run) => ({ container: run, reason: "its postStart hook failed" })),
+        runs.map((run) => ({ container: run, reason: "its postStart hook failed", event: "FailedPostStartHook" })),
         this.#stopContext(pod, signal),
       );
     }
@@ -294,6 +383,7 @@ export class Containers {
       return this.look(pod, { proof: true, terminating: true });
     };
     const state = await this.#engine.runtime.whileStopping(this.#uid, stop).finally(() => unbinding);
+    await this.#endLostTasks(state);
     if (isAlive(state)) throw new Error("the runtime still shows the pod as running");
   }
 
@@ -336,12 +426,16 @@ export class Containers {
     this.#messages.delete(run.id);
     this.#hooked.delete(run.id);
     this.#killed.delete(run.id);
+    this.#taskless.delete(run.id);
+    this.#backedOff.delete(run.id);
   }
 
   /** Forgets the pod's past, since it starts afresh or has gone. */
   reset(): void {
     this.#last = NOTHING;
     this.#failures.clear();
+    this.checks.clear();
+    this.warnings = [];
     this.#probes.follow(undefined, NOTHING, { terminating: true });
   }
 }

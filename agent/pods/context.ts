@@ -32,6 +32,8 @@ export interface Engine {
   devices: {
     grant(pod: Pod, container: string, signal: AbortSignal): Promise<DeviceGrant>;
     release(uid: string): void;
+    /** A resource that the pod asks for, whose plugin the node has had and is now without. */
+    awaitedBy(pod: Pod): string | undefined;
     plugins: { start(): Promise<void>; stop(): void; reports(): DriverReport[] };
   };
 }

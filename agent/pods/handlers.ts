@@ -1,4 +1,5 @@
 /** The actions of probes and hooks. Each resolves if it passed, and throws what went wrong if not. */
+import type { IncomingMessage } from "node:http";
 import { connect, isIPv6 } from "node:net";
 import type { V1ContainerPort, V1HTTPGetAction, V1LifecycleHandler, V1Probe } from "@kubernetes/client-node";
 import type { CriClient } from "../../cri/client.ts";
@@ -38,13 +39,40 @@ async function exec(
     .call("ExecSync", { containerId, cmd, timeout: seconds }, { signal, extraMs: seconds ? seconds * 1000 : 2 ** 30 })
     .catch((error: Error) => {
       const timedOut = error instanceof RuntimeError && error.status === "DEADLINE_EXCEEDED";
-      throw timedOut ? new Error(`the command timed out after ${seconds}s`) : new Inconclusive(error.message);
+      throw timedOut
+        ? new Error(`command timed out: "${cmd.join(" ")}" timed out after ${seconds}s`)
+        : new Inconclusive(error.message);
     });
   if (exitCode !== 0)
     throw new Error(`${stdout}${stderr}`.trim().slice(0, MAX_OUTPUT) || `the command exited with ${exitCode}`);
 }
 
-async function httpGet(action: V1HTTPGetAction, target: Target, agent: string, signal: AbortSignal): Promise<number> {
+interface HttpAnswer {
+  status: number;
+  /** Read only for a redirect that was not followed. */
+  body?: string;
+}
+
+/** As much as there is by the deadline: the status has been heard, and stands. */
+async function startOfBody(response: IncomingMessage): Promise<string> {
+  let body = "";
+  try {
+    for await (const chunk of response) {
+      body += chunk;
+      if (body.length >= MAX_OUTPUT) break;
+    }
+  } catch {
+    response.destroy();
+  }
+  return body.slice(0, MAX_OUTPUT);
+}
+
+async function httpGet(
+  action: V1HTTPGetAction,
+  target: Target,
+  agent: string,
+  signal: AbortSignal,
+): Promise<HttpAnswer> {
   const headers: Record<string, string | string[]> = { "user-agent": agent, accept: "*/*", connection: "close" };
   const given = new Map<string, string[]>();
   for (const { name, value } of action.httpHeaders ?? [])
@@ -55,17 +83,18 @@ async function httpGet(action: V1HTTPGetAction, target: Target, agent: string, s
   let url = new URL(`${origin}/${(action.path ?? "").replace(/^\//, "")}`);
   for (let redirects = 0; redirects < MAX_REDIRECTS; redirects++) {
     const { get } = url.protocol === "https:" ? await import("node:https") : await import("node:http");
-    const { statusCode = 0, headers: answer } = await new Promise<import("node:http").IncomingMessage>(
-      (resolve, reject) => {
-        // A pod's certificate cannot name its address, so it is not checked.
-        get(url, { headers, signal, agent: false, rejectUnauthorized: false }, (response) =>
-          resolve(response.destroy()),
-        ).on("error", reject);
-      },
-    );
-    const next = statusCode >= 300 && statusCode < 400 && answer.location ? new URL(answer.location, url) : undefined;
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      // A pod's certificate cannot name its address, so it is not checked.
+      get(url, { headers, signal, agent: false, rejectUnauthorized: false }, resolve).on("error", reject);
+    });
+    const status = response.statusCode ?? 0;
+    const { location } = response.headers;
+    const redirected = status >= 300 && status < 400;
+    const next = redirected && location && URL.canParse(location, url.href) ? new URL(location, url) : undefined;
     // A redirect to another host is not followed, and counts as an answer.
-    if (next?.hostname !== url.hostname) return statusCode;
+    if (redirected && next?.hostname !== url.hostname) return { status, body: await startOfBody(response) };
+    response.destroy();
+    if (!next) return { status };
     url = next;
   }
   throw new Error(`stopped after ${MAX_REDIRECTS} redirects`);
@@ -79,21 +108,29 @@ function tcpSocket(host: string, port: number, signal: AbortSignal): Promise<voi
 
 const SHORT_VERSION = KUBERNETES_VERSION.replace(/^v(\d+\.\d+).*/, "$1");
 
-export async function runProbe(probe: V1Probe, target: Target, signal: AbortSignal): Promise<void> {
+/** Resolves with a warning, if the probe has passed with one. */
+export async function runProbe(probe: V1Probe, target: Target, signal: AbortSignal): Promise<string | undefined> {
   const seconds = probe.timeoutSeconds || 1;
-  if (probe.exec) return exec(probe.exec.command ?? [], target, seconds, signal);
-  if (probe.grpc)
-    return (await import("./grpc-probe.ts")).grpcCheck(
+  if (probe.exec) {
+    await exec(probe.exec.command ?? [], target, seconds, signal);
+    return undefined;
+  }
+  if (probe.grpc) {
+    await (await import("./grpc-probe.ts")).grpcCheck(
       `${bracketed(target.address)}:${probe.grpc.port}`,
       probe.grpc.service ?? "",
       seconds,
     );
-  await withDeadline(seconds * 1000, signal, async (deadline) => {
+    return undefined;
+  }
+  return withDeadline(seconds * 1000, signal, async (deadline) => {
     try {
       if (probe.tcpSocket)
         await tcpSocket(probe.tcpSocket.host || target.address, portOf(probe.tcpSocket.port, target), deadline);
-      const status = probe.httpGet && (await httpGet(probe.httpGet, target, `kube-probe/${SHORT_VERSION}`, deadline));
-      if (status && (status < 200 || status >= 400)) throw new Error(`HTTP probe failed with statuscode: ${status}`);
+      if (!probe.httpGet) return undefined;
+      const { status, body } = await httpGet(probe.httpGet, target, `kube-probe/${SHORT_VERSION}`, deadline);
+      if (status < 200 || status >= 400) throw new Error(`HTTP probe failed with statuscode: ${status}`);
+      return body === undefined ? undefined : `Probe terminated redirects, Response body: ${body}`;
     } catch (error) {
       throw deadline.aborted ? deadline.reason : error;
     }

@@ -63,7 +63,11 @@ export class Images {
   /** Has the image, by its pull policy. Errors carry the kubelet's reasons. */
   async ensure(request: ImageRequest, signal: AbortSignal): Promise<Image> {
     const { image, tell } = request;
-    if (!REFERENCE.test(image)) throw new VolumeError("InvalidImageName", `"${image}" is not a valid image name`);
+    if (!REFERENCE.test(image))
+      throw new VolumeError(
+        "InvalidImageName",
+        `Failed to apply default image tag "${image}": it is not a valid image name`,
+      );
     const name = /[:@][^/]*$/.test(image) ? image : `${image}:latest`;
     const policy = request.policy ?? (name.endsWith(":latest") ? "Always" : "IfNotPresent");
     const present = policy === "Always" ? undefined : await this.#find(name);
@@ -72,7 +76,7 @@ export class Images {
       return present;
     }
     if (policy === "Never")
-      throw new VolumeError("ErrImageNeverPull", `image "${image}" is not on the node, and its pull policy is Never`);
+      throw new VolumeError("ErrImageNeverPull", `Container image "${image}" is not present with pull policy of Never`);
 
     const configs = request.configs();
     tell("Normal", "Pulling", `Pulling image "${image}"`);
@@ -130,6 +134,6 @@ export class Images {
         errors.add(messageOf(error));
       }
     }
-    throw new VolumeError("ErrImagePull", `pulling image "${image}" failed: ${[...errors].join("; ")}`);
+    throw new VolumeError("ErrImagePull", `Failed to pull image "${image}": ${[...errors].join("; ")}`);
   }
 }

@@ -1,7 +1,9 @@
 /** A pod's problems as the agent last saw them, so that `explain` has a driver's words when the agent is down. */
+import { existsSync } from "node:fs";
+import { basename } from "node:path";
 import type { Layout } from "../../plugins/layout.ts";
 import type { Problem } from "../problem.ts";
-import { type RecordWriter, readRecord, writeRecord } from "../records.ts";
+import { namesIn, type RecordWriter, readRecord, writeRecord } from "../records.ts";
 
 const pathOf = (layout: Layout, uid: string): string => layout.own("problems", `${uid}.json`);
 
@@ -13,8 +15,12 @@ export function lastProblems(layout: Layout, uid: string): Problem[] {
 
 /** Returns what stores a pod's problems. Losing one of these files loses nothing, so failures pass. */
 export function problemKeeper(host: RecordWriter & { layout: Layout }): (uid: string, problems: Problem[]) => void {
-  let writes = host.removeTree(host.layout.own("problems")).catch(() => {});
-  return (uid, problems) => {
+  // What the last agent saw stays until this one knows better: without its API server it may learn nothing.
+  const stored = new Set(namesIn(host.layout.own("problems")).map((name) => basename(name, ".json")));
+  let writes = Promise.resolve();
+  const keep = (uid: string, problems: Problem[]): void => {
+    if (problems.length > 0) stored.add(uid);
+    else if (!stored.delete(uid)) return;
     const path = pathOf(host.layout, uid);
     writes = writes
       .then(() =>
@@ -22,4 +28,6 @@ export function problemKeeper(host: RecordWriter & { layout: Layout }): (uid: st
       )
       .catch(() => {});
   };
+  for (const uid of stored) if (!existsSync(host.layout.own("pods", uid))) keep(uid, []);
+  return keep;
 }

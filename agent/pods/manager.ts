@@ -1,11 +1,14 @@
 import { fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
+import { asksForExtended } from "../../plugins/resources.ts";
 import { Topics } from "../signals.ts";
 import { immutablePart } from "../sources/manifests/pod-uid.ts";
 import type { Entry } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
-import type { Admission } from "./admission.ts";
+import { type Admission, isFromCluster } from "./admission.ts";
 import type { PodContext } from "./context.ts";
+import type { Refusal } from "./needs.ts";
 import type { FoundPod } from "./records.ts";
+import { ADMITTED, isForRoom, NodeReadings, restsOnNode, type Verdict } from "./verdicts.ts";
 import { type Neighbours, PodWorker } from "./worker.ts";
 
 export interface PodManagerParts {
@@ -17,12 +20,12 @@ export interface PodManagerParts {
 }
 
 const ANY = "any pod";
+const AWAITS_NODE: Verdict = { is: "undecided", waitsFor: "the Node to be read from the API server" };
 
 const podsAmong = (entries: Entry[]): string[] =>
   entries.flatMap((entry) => (entry.kind === "Pod" ? entry.object.metadata.uid : []));
 
-/** A pod of the API server, as opposed to one from a manifest. */
-export const isFromCluster = (pod: Pod | undefined): boolean => pod?.metadata.resourceVersion !== undefined;
+export { isFromCluster };
 
 /** Keeps one worker for each pod that a source names, or that has left traces on the node. */
 export class PodManager {
@@ -31,6 +34,10 @@ export class PodManager {
   /** Workers whose pod is on its way out. Only they can be another's predecessor. */
   readonly #leaving = new Set<PodWorker>();
   readonly #refused = new Set<PodWorker>();
+  readonly #undecided = new Set<PodWorker>();
+  readonly #nodeReadings: NodeReadings;
+  /** The pods whose room another pod waits to hear about. */
+  readonly #awaited = new Set<PodWorker>();
   readonly #blocked = new Set<PodWorker>();
   readonly #listeners: ((worker: PodWorker) => void)[] = [];
   readonly #topics = new Topics();
@@ -42,10 +49,13 @@ export class PodManager {
 
   constructor(parts: PodManagerParts) {
     this.#parts = parts;
+    this.#nodeReadings = new NodeReadings(parts.context.machine, () => this.readmit());
     this.#neighbours = {
       // A pod that was seen to leave a readable source has gone. One that was only found on the node may be in any.
       isAbsenceProven: ({ pod, identity }) =>
-        isFromCluster(pod) || parts.store.provesAbsence(identity) || (!!pod && parts.store.coverage === "partial"),
+        isFromCluster(pod) ||
+        parts.store.provesAbsence(identity) ||
+        (!!pod && parts.store.coverageFor(identity) === "partial"),
       hasPredecessor: (worker) => {
         const has = [...this.#leaving].some(
           (other) => other !== worker && other.name === worker.name && other.mayBeAlive,
@@ -114,7 +124,8 @@ export class PodManager {
 
   /** The node has changed, so a pod that was refused may fit now. */
   readmit(): void {
-    for (const worker of this.#refused)
+    for (const worker of [...this.#undecided]) if (worker.wanted) this.#update(worker, worker.pod);
+    for (const worker of [...this.#refused])
       if (worker.wanted && !isFromCluster(worker.pod)) this.#update(worker, worker.pod);
   }
 
@@ -145,23 +156,55 @@ export class PodManager {
     const usurps =
       given && worker.pod && !isFromCluster(given) && immutablePart(given.spec) !== immutablePart(worker.pod.spec);
     const pod = usurps ? undefined : given;
-    const ended = worker.ending !== undefined || isFinalPhase(pod?.status?.phase);
-    // The cluster is told of a refusal, and its controllers make another pod.
-    const final = isFromCluster(pod) ? worker.refusal : undefined;
-    const needsRoom = pod && !pod.metadata.deletionTimestamp && !final && (!ended || !worker.listed);
-    const refusal = needsRoom ? this.#parts.admission?.admit(pod, { present: worker.present || ended }) : final;
+    const verdict = pod ? this.#judge(worker, pod) : ADMITTED;
+    const refusal = verdict.is === "refused" ? verdict.refusal : undefined;
     if (pod && refusal && refusal.message !== worker.refusal?.message)
       this.#parts.context.events(pod)("Warning", refusal.reason, refusal.message);
-    const arrives = pod && !worker.pod && !worker.present && needsRoom && !ended && !refusal;
-    worker.update(pod, refusal);
+    const isNew = !worker.present && (!worker.pod || worker.verdict.is === "undecided");
+    worker.update(pod, verdict);
+    const arrives = pod && isNew && verdict.is === "admitted" && worker.wanted && !worker.ending;
     if (arrives) this.#onArrival?.(pod);
     for (const [set, member] of [
       [this.#refused, !!refusal],
+      [this.#undecided, verdict.is === "undecided"],
       [this.#leaving, !worker.wanted],
     ] as const) {
       if (member) set.add(worker);
       else set.delete(worker);
     }
+  }
+
+  #judge(worker: PodWorker, pod: Pod): Verdict {
+    const { admission, context } = this.#parts;
+    // The cluster is told of a refusal, and its controllers make another pod.
+    if (isFromCluster(pod) && worker.refusal) return worker.verdict;
+    if (!admission || pod.metadata.deletionTimestamp) return ADMITTED;
+    const ended = worker.ending !== undefined || isFinalPhase(pod.status?.phase);
+    // A pod that has ended takes no room, unless it has left its source and come back, to run afresh.
+    const cameBack = worker.pod !== undefined && !worker.listed;
+    if (ended && !cameBack) return ADMITTED;
+    const present = worker.present || ended;
+    const plugin = present || admission.holdsRoom(worker.uid) ? undefined : context.engine?.devices.awaitedBy(pod);
+    if (plugin) return { is: "undecided", waitsFor: `the device plugin for ${plugin} to register` };
+    // Until the Node has been read, a resource that was put on it by hand would pass for one that the node lacks.
+    if (!present && isFromCluster(pod) && !context.machine.nodeRead && asksForExtended(pod)) return AWAITS_NODE;
+    const refusal = admission.admit(pod, { present });
+    return refusal ? this.#weigh(refusal, worker, pod) : ADMITTED;
+  }
+
+  /** A refusal stands only when the facts that it rests on are in. */
+  #weigh(refusal: Refusal, worker: PodWorker, pod: Pod): Verdict {
+    if (restsOnNode(refusal)) {
+      // A static pod is tried again at each change, so for it the watch is soon enough.
+      const known = isFromCluster(pod) ? this.#nodeReadings.isFreshFor(worker) : this.#parts.context.machine.nodeRead;
+      if (!known) return AWAITS_NODE;
+    }
+    const holders = isForRoom(refusal)
+      ? this.workers.filter((it) => it.mayFreeRoom && this.#parts.admission?.holdsRoom(it.uid))
+      : [];
+    for (const holder of holders) this.#awaited.add(holder);
+    if (holders.length > 0) return { is: "undecided", waitsFor: "room that other pods may be about to free" };
+    return { is: "refused", refusal };
   }
 
   #changed(worker: PodWorker): void {
@@ -171,10 +214,15 @@ export class PodManager {
       for (const blocked of this.#blocked) blocked.wake();
       this.#blocked.clear();
     }
+    if (this.#awaited.has(worker) && !(worker.mayFreeRoom && admission?.holdsRoom(worker.uid))) {
+      this.#awaited.delete(worker);
+      if (this.#awaited.size === 0) this.readmit();
+    }
     if (worker.step.op === "forget" && !worker.listed && this.#workers.get(worker.uid) === worker) {
       worker.close();
       this.#workers.delete(worker.uid);
-      for (const set of [this.#leaving, this.#refused, this.#blocked]) set.delete(worker);
+      for (const set of [this.#leaving, this.#refused, this.#undecided, this.#awaited, this.#blocked])
+        set.delete(worker);
       context.volumes.desired.forgetPod(worker.uid);
       if (store.pod(worker.uid)) this.#follow([worker.uid]);
     }

@@ -1,9 +1,10 @@
-/** What a pod asks for and cannot have. A pod never runs with less protection than it asked for. */
+/** What a pod asks for and cannot have. */
 import { existsSync, readFileSync } from "node:fs";
 import { sysctlName } from "../../cri/configs.ts";
 import { appArmorOf } from "../../cri/security.ts";
 import { ifExists } from "../../plugins/errors.ts";
 import type { Pod } from "../../plugins/objects.ts";
+import type { Problem } from "../problem.ts";
 import { hostnameOf } from "./network.ts";
 import type { RuntimeInfo } from "./runtime.ts";
 
@@ -49,6 +50,28 @@ function sysctlRefusal(pod: Pod, raw: string, allowed: string[]): string | undef
     : undefined;
 }
 
+/** What the pod asks for in vain, and runs without, as it does under the kubelet. */
+export function idleFields({ spec }: Pod, { seLinux }: Abilities): Problem[] {
+  const notes: Problem[] = [];
+  const note = (field: string, why: string): void => {
+    notes.push({ reason: "FieldHasNoEffect", field, message: `${field} has no effect: ${why}` });
+  };
+  const noteSeLinux = (at: string, options: object | undefined): void => {
+    if (!seLinux && Object.values(options ?? {}).some(Boolean))
+      note(`${at}.securityContext.seLinuxOptions`, "this node does not have SELinux");
+  };
+  noteSeLinux("spec", spec.securityContext?.seLinuxOptions);
+  if (spec.hostnameOverride) note("spec.hostnameOverride", "set spec.hostname instead");
+  for (const list of ["initContainers", "containers", "ephemeralContainers"] as const) {
+    for (const [index, { securityContext, lifecycle }] of (spec[list] ?? []).entries()) {
+      const at = `spec.${list}[${index}]`;
+      noteSeLinux(at, securityContext?.seLinuxOptions);
+      if (lifecycle?.stopSignal) note(`${at}.lifecycle.stopSignal`, "the image's stop signal is sent");
+    }
+  }
+  return notes;
+}
+
 /** The first thing that the pod asks for and that volumelet, the kernel or the runtime cannot give. */
 export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Refusal | undefined {
   const { spec } = pod;
@@ -59,8 +82,6 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
   };
   const never = "is not supported by volumelet";
   const notHere = `is not supported by the runtime, ${runtime?.name} ${runtime?.version}`;
-  const noSeLinux = (options: object | undefined): boolean =>
-    !abilities.seLinux && Object.values(options ?? {}).some(Boolean);
 
   refuse(spec.os && spec.os.name !== "linux", "spec.os.name", "is not linux", "PodOSNotSupported");
   refuse(spec.hostUsers === false, "spec.hostUsers", `asks for a user namespace, which ${never}`);
@@ -70,7 +91,6 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
     `${never}; set them on the containers`,
   );
   refuse(spec.resourceClaims?.length, "spec.resourceClaims", never);
-  refuse(spec.hostnameOverride, "spec.hostnameOverride", never);
   refuse(
     spec.schedulingGates?.length,
     "spec.schedulingGates",
@@ -78,14 +98,9 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
     "SchedulingGated",
   );
   refuse(
-    hostnameOf(pod, abilities.clusterDomain).length > 64,
+    !spec.hostNetwork && hostnameOf(pod, abilities.clusterDomain).length > 64,
     "spec.setHostnameAsFQDN",
     "gives a host name of more than 64 characters",
-  );
-  refuse(
-    noSeLinux(spec.securityContext?.seLinuxOptions),
-    "spec.securityContext.seLinuxOptions",
-    "needs SELinux, which this node does not have",
   );
   refuse(
     runtime?.strictGroups === false && spec.securityContext?.supplementalGroupsPolicy === "Strict",
@@ -95,7 +110,7 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
   );
   for (const [index, { name }] of (spec.securityContext?.sysctls ?? []).entries()) {
     const why = sysctlRefusal(pod, name, abilities.allowedUnsafeSysctls);
-    refuse(why, `spec.securityContext.sysctls[${index}]`, `"${name}" ${why}`, "SysctlForbidden");
+    refuse(why, `spec.securityContext.sysctls[${index}]`, `is a forbidden sysctl: "${name}" ${why}`, "SysctlForbidden");
   }
   for (const [index, volume] of (spec.volumes ?? []).entries())
     refuse(volume.image && runtime?.imageVolumes === false, `spec.volumes[${index}].image`, notHere);
@@ -107,13 +122,8 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
       refuse(
         confined && !abilities.appArmor,
         `${at}.securityContext.appArmorProfile`,
-        "needs AppArmor, which this node does not have",
+        "needs AppArmor. Cannot enforce AppArmor: AppArmor is not enabled on the host",
         "AppArmor",
-      );
-      refuse(
-        noSeLinux(container.securityContext?.seLinuxOptions),
-        `${at}.securityContext.seLinuxOptions`,
-        "needs SELinux, which this node does not have",
       );
       refuse(container.restartPolicyRules?.length, `${at}.restartPolicyRules`, never);
       refuse(
@@ -126,7 +136,6 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
         `${at}.securityContext.procMount`,
         `needs a user namespace, which ${never}`,
       );
-      refuse(container.lifecycle?.stopSignal, `${at}.lifecycle.stopSignal`, never);
       refuse(
         container.env?.some((it) => it.valueFrom?.fileKeyRef),
         `${at}.env`,

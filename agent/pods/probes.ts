@@ -7,14 +7,14 @@ import type { Pod } from "../../plugins/objects.ts";
 import { pause } from "../clock.ts";
 import { stopper } from "../signals.ts";
 import type { Health } from "./actions.ts";
+import type { Checks, ProbeKind, ProbeResult } from "./checks.ts";
 import type { Events } from "./events.ts";
 import { Inconclusive, runProbe, type Target } from "./handlers.ts";
-
-type Kind = "Startup" | "Liveness" | "Readiness";
 
 export interface ProbeParts {
   client: CriClient;
   events: Events;
+  checks: Checks;
   addressOf(state: PodState): string;
   onChange(): void;
 }
@@ -22,6 +22,28 @@ export interface ProbeParts {
 /** A probe that goes on failing in the same way is reported this often. */
 const REPEAT_MS = 60_000;
 const UNPROBED: Health = { started: false, ready: false };
+const CHECKS = { Startup: "startup", Liveness: "liveness", Readiness: "readiness" } as const;
+
+interface Outcome {
+  result: ProbeResult;
+  /** What went wrong, or a warning. */
+  answer?: string;
+}
+
+/** The kubelet's reason for each event, and its word for what the probe did. */
+const EVENTS: Record<ProbeResult, { reason: string; verb: string }> = {
+  successful: { reason: "ProbeWarning", verb: "warning" },
+  failed: { reason: "Unhealthy", verb: "failed" },
+  unknown: { reason: "Unhealthy", verb: "errored and resulted in unknown state" },
+};
+
+async function outcomeOf(probe: V1Probe, target: Target, signal: AbortSignal): Promise<Outcome> {
+  try {
+    return { result: "successful", answer: await runProbe(probe, target, signal) };
+  } catch (error) {
+    return { result: error instanceof Inconclusive ? "unknown" : "failed", answer: messageOf(error) };
+  }
+}
 
 /** Runs the probes of one pod's containers. */
 export class Probes {
@@ -75,10 +97,10 @@ export class Probes {
       Object.assign(subject.health, fields);
       this.#parts.onChange();
     };
-    const fail = (kind: Kind, probe: V1Probe): void =>
+    const fail = (kind: ProbeKind, probe: V1Probe): void =>
       change({
         failure: {
-          message: `it failed its ${kind.toLowerCase()} probe`,
+          probe: CHECKS[kind],
           graceSeconds: probe.terminationGracePeriodSeconds,
         },
       });
@@ -103,7 +125,7 @@ export class Probes {
 
   /** Yields a result each time that it has come as often in a row as its threshold asks. */
   async *#verdicts(
-    kind: Kind,
+    kind: ProbeKind,
     probe: V1Probe,
     { pod, container, run, target, signal }: Subject,
   ): AsyncGenerator<boolean> {
@@ -113,27 +135,30 @@ export class Probes {
       (container.env ?? []).flatMap(({ name, value }) => (value === undefined ? [] : [[name, value]])),
     );
     const exec = probe.exec && { command: probe.exec.command?.map((word) => expandVariables(word, literals)) };
-    let [last, streak, told] = [false, 0, { message: "", at: 0 }];
+    const { checks } = this.#parts;
+    let last = false;
+    let streak = 0;
+    let told = { message: "", at: 0 };
     for (let due = run.startedAt + (probe.initialDelaySeconds ?? 0) * 1000; ; ) {
       await pause(due - Date.now(), signal);
       if (signal.aborted) return;
       due = Date.now() + (probe.periodSeconds || 10) * 1000;
       if (this.#terminating && kind !== "Readiness") continue;
-      const error = await runProbe({ ...probe, exec }, target, signal).then(
-        () => undefined,
-        (it: unknown) => it,
-      );
+      const { result, answer } = await outcomeOf({ ...probe, exec }, target, signal);
       if (signal.aborted) return;
-      const message = error
-        ? `${kind} probe ${error instanceof Inconclusive ? "errored" : "failed"}: ${messageOf(error)}`
-        : "";
+      const passed = result === "successful";
+      checks.count(container.name, kind, result);
+      if (passed) checks.passed(container.name, CHECKS[kind]);
+      else checks.failed(container.name, CHECKS[kind], answer ?? "");
+      const { reason, verb } = EVENTS[result];
+      const message = answer === undefined ? "" : `${kind} probe ${verb}: ${answer}`;
       if (message !== told.message || Date.now() > told.at + REPEAT_MS) {
         told = { message, at: Date.now() };
-        if (message) tell("Warning", "Unhealthy", message);
+        if (message) tell("Warning", reason, message);
       }
-      if (error instanceof Inconclusive) continue;
-      streak = last === !error ? streak + 1 : 1;
-      last = !error;
+      if (result === "unknown") continue;
+      streak = last === passed ? streak + 1 : 1;
+      last = passed;
       if (streak >= (last ? probe.successThreshold || 1 : probe.failureThreshold || 3)) yield last;
     }
   }

@@ -1,4 +1,5 @@
 import type { CriClient } from "../../cri/client.ts";
+import { RuntimeError } from "../../cri/error.ts";
 import { fingerprint, kubeletStaticPods, type Listing, type Newcomer, Observer } from "../../cri/observer.ts";
 import { NOTHING, type PodState } from "../../cri/state.ts";
 import { messageOf } from "../../plugins/errors.ts";
@@ -7,6 +8,7 @@ import { Turns } from "../../plugins/turns.ts";
 import { pause } from "../clock.ts";
 import { Bell, stopper, Topics } from "../signals.ts";
 import { ExitWatcher } from "./exit-watcher.ts";
+import { NetworkGate } from "./network-gate.ts";
 
 /** The kubelet's pace, for as long as some exit could go unnoticed otherwise. */
 const RELIST_MS = 1000;
@@ -38,8 +40,11 @@ export async function describeRuntime(client: CriClient): Promise<RuntimeInfo> {
   const [{ runtimeName: name, runtimeVersion: version }, status, config] = await Promise.all([
     client.call("Version", { version: "v1" }),
     client.call("Status", {}),
-    // Older runtimes do not have this call.
-    client.call("RuntimeConfig", {}).catch(() => undefined),
+    // Older runtimes do not have this call. Any other failure must not pass for that, and settle the cgroup driver.
+    client.call("RuntimeConfig", {}).catch((error) => {
+      if (error instanceof RuntimeError && error.status === "UNIMPLEMENTED") return undefined;
+      throw error;
+    }),
   ]);
   return {
     name,
@@ -55,6 +60,7 @@ export async function describeRuntime(client: CriClient): Promise<RuntimeInfo> {
 /** The container runtime, and what it last said about each pod. */
 export class Runtime {
   readonly client: CriClient;
+  readonly network: NetworkGate;
   /** Unset until the runtime has answered. */
   info: RuntimeInfo | undefined;
   /** Why the runtime does not answer, while it does not. */
@@ -71,11 +77,13 @@ export class Runtime {
   /** The pods in the last list of all. */
   #listed: Set<string> | undefined;
   readonly #stopping = new Set<string>();
+  readonly #starts = new Set<Promise<unknown>>();
   #streaming = false;
   #podCidr = "";
 
   constructor(client: CriClient, root: string, log: Log) {
     this.client = client;
+    this.network = new NetworkGate(client, (uids) => this.#topics.publish(...uids), this.#stop.signal);
     this.#observer = new Observer(client, root);
     this.#log = log;
   }
@@ -107,6 +115,17 @@ export class Runtime {
       await pause(RELIST_MS, this.#stop.signal);
     }
     return new Map();
+  }
+
+  /** Starts a container. A start that is cut off leaves a mess, so `startsEnded` waits for it. */
+  async startContainer(containerId: string): Promise<void> {
+    const call = this.client.call("StartContainer", { containerId });
+    this.#starts.add(call);
+    await call.finally(() => this.#starts.delete(call));
+  }
+
+  async startsEnded(): Promise<void> {
+    await Promise.allSettled(this.#starts);
   }
 
   stop(): void {
@@ -170,6 +189,7 @@ export class Runtime {
 
   forget(uid: string): void {
     this.#states.delete(uid);
+    this.network.forget(uid);
     this.#exits.follow(uid, NOTHING);
   }
 

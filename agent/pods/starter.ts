@@ -67,13 +67,19 @@ export class Starter {
     this.#signal = signal;
   }
 
-  /** The runtime's handler for the pod. It throws unless all that the pod asks for can be given there. */
+  /** The runtime's handler for the pod. Only a new sandbox needs the class: containers restart when it has gone. */
   #handler(): string {
     const name = this.#pod.spec.runtimeClassName;
-    const handler = name ? requireObject(this.#context.objects, "RuntimeClass", name).handler : "";
-    const refusal = unmetNeed(this.#pod, this.#engine.abilities(), handler);
+    return name ? (this.#context.objects.get("RuntimeClass", name)?.handler ?? "") : "";
+  }
+
+  /** Throws unless all that the pod asks for can be given. What an ephemeral container lacks holds up no other. */
+  #requireAbilities(container?: V1Container): void {
+    const { spec } = this.#pod;
+    const ephemeralContainers = spec.ephemeralContainers?.filter(({ name }) => name === container?.name);
+    const pod = { ...this.#pod, spec: { ...spec, ephemeralContainers } };
+    const refusal = unmetNeed(pod, this.#engine.abilities(), this.#handler());
     if (refusal) throw new VolumeError(refusal.reason, refusal.message);
-    return handler;
   }
 
   #security(): SecurityInputs {
@@ -109,6 +115,9 @@ export class Starter {
   sandbox(attempt: number): Promise<string> {
     const { runtime, cgroups, starts } = this.#engine;
     return failingAs("FailedCreatePodSandBox", async () => {
+      const name = this.#pod.spec.runtimeClassName;
+      if (name) requireObject(this.#context.objects, "RuntimeClass", name);
+      this.#requireAbilities();
       const request = { runtimeHandler: this.#handler(), config: this.#sandboxConfig(attempt) };
       await this.#context.host.makeDirectory(request.config.logDirectory ?? "", 0o755, 0o755);
       // Once sent, the call is not cancelled: a sandbox that is half made may keep its address.
@@ -125,7 +134,7 @@ export class Starter {
       tell(
         "Warning",
         "FailedToRetrieveImagePullSecret",
-        `the pull secret "${name}" was not found, so the pull may fail`,
+        `Unable to retrieve some image pull secrets (${name}); attempting to pull the image may not succeed.`,
       );
     const configs = (): string[] => pullConfigs(this.#pod, objects, onMissing);
     return this.#engine.images.ensure(
@@ -168,7 +177,8 @@ export class Starter {
     const tell = events(pod, container.name);
     const asConfigError = <T>(step: () => Promise<T> | T): Promise<T> => failingAs("CreateContainerConfigError", step);
 
-    const handler = await asConfigError(() => this.#handler());
+    await asConfigError(() => this.#requireAbilities(container));
+    const handler = this.#handler();
     const sandboxed = await asConfigError(() => this.#sandboxConfig(sandbox.attempt));
     const image = await this.#image(container.image ?? "", container.imagePullPolicy, sandboxed, container.name);
     const addresses = addressesOf(pod, state, machine.addresses);
@@ -188,7 +198,7 @@ export class Starter {
     const imageMounts = await this.#imageMounts(container, sandboxed, environment);
 
     const create = async (): Promise<Started | undefined> => {
-      await asConfigError(() => monitor.verify(uid));
+      await asConfigError(() => monitor.verify(uid, container));
       if (!volumes.isReady(uid)) return undefined;
       const mounted = volumes.mountedVolumes(uid);
       const prepared = await asConfigError(() =>
@@ -218,7 +228,7 @@ export class Starter {
         });
       });
       tell("Normal", "Created", `Created container: ${container.name}`);
-      await failingAs("RunContainerError", () => runtime.client.call("StartContainer", { containerId }));
+      await failingAs("RunContainerError", () => runtime.startContainer(containerId));
       tell("Normal", "Started", `Started container ${container.name}`);
       await host
         .link(logLinkOf(config.podLogsDir, pod.metadata, { name: container.name, id: containerId }), log)

@@ -7,7 +7,7 @@ import type {
   V1PodStatus,
 } from "@kubernetes/client-node";
 import { ANNOTATION } from "../../cri/labels.ts";
-import type { ContainerState, PodState } from "../../cri/state.ts";
+import { type ContainerState, isRun, type PodState } from "../../cri/state.ts";
 import type { Pod } from "../../plugins/objects.ts";
 import { isSidecar } from "../../plugins/resources.ts";
 import type { Health } from "./actions.ts";
@@ -53,7 +53,7 @@ function terminated(run: ContainerState, { runtimeName, message }: StatusInputs)
 
 function containerStatus(pod: Pod, container: V1Container, inputs: StatusInputs): V1ContainerStatus {
   const { name, image = "" } = container;
-  const [run, previous] = inputs.state.containers.filter((it) => it.name === name && it.state !== "created");
+  const [run, previous] = inputs.state.containers.filter((it) => it.name === name && isRun(it));
   const waiting = inputs.ending ? undefined : inputs.waiting(name);
   const volumeMounts = container.volumeMounts?.map(({ name, mountPath, readOnly, recursiveReadOnly = "Disabled" }) => ({
     name,
@@ -109,6 +109,13 @@ function containerStatus(pod: Pod, container: V1Container, inputs: StatusInputs)
 const hasRun = (status: V1ContainerStatus): boolean => !status.state?.waiting || !!status.lastState?.terminated;
 const namesOf = (statuses: V1ContainerStatus[]): string => `[${statuses.map(({ name }) => name).join(" ")}]`;
 
+/** What the kubelet says of a container that had not started when its pod was deleted. */
+function asNeverFound(status: V1ContainerStatus): V1ContainerStatus {
+  if (!status.state?.waiting) return status;
+  const message = "The container could not be located when the pod was terminated";
+  return { ...status, state: { terminated: { exitCode: 137, reason: "ContainerStatusUnknown", message } } };
+}
+
 export function podStatus(pod: Pod, inputs: StatusInputs): V1PodStatus {
   const { state, ending, nodeAddresses } = inputs;
   const statusesOf = (containers: V1Container[] = []): V1ContainerStatus[] =>
@@ -158,6 +165,7 @@ export function podStatus(pod: Pod, inputs: StatusInputs): V1PodStatus {
     reason: "ContainersNotInitialized",
     message: `containers with incomplete status: ${namesOf(incomplete)}`,
   };
+  const deleted = !!ending && !!pod.metadata.deletionTimestamp;
   const [sandbox] = state.sandboxes;
   const addresses = pod.spec.hostNetwork
     ? nodeAddresses
@@ -182,7 +190,7 @@ export function podStatus(pod: Pod, inputs: StatusInputs): V1PodStatus {
     ...(addresses.length > 0 && { podIP: addresses[0], podIPs: addresses.map((ip) => ({ ip })) }),
     startTime: pod.status?.startTime ?? apiTime(inputs.startTime),
     ...(inits.length > 0 && { initContainerStatuses: inits }),
-    containerStatuses: apps,
+    containerStatuses: deleted && incomplete.length === 0 ? apps.map(asNeverFound) : apps,
     ...(ephemerals.length > 0 && { ephemeralContainerStatuses: ephemerals }),
     qosClass: qosClass(pod),
   };

@@ -5,6 +5,7 @@ import { type ContainerState, mayRun, type PodState } from "../../cri/state.ts";
 import { allFinished, messageOf } from "../../plugins/errors.ts";
 import { withDeadline } from "../clock.ts";
 import type { Kill } from "./actions.ts";
+import type { Checks } from "./checks.ts";
 import type { Tell } from "./events.ts";
 import { runHook } from "./handlers.ts";
 
@@ -18,6 +19,7 @@ export interface StopContext {
   tell(container: string): Tell;
   /** The containers whose preStop hook has run, so that a second attempt does not run it again. */
   hooked: Set<string>;
+  checks: Checks;
   signal: AbortSignal;
 }
 
@@ -29,26 +31,29 @@ export function graceOf({ annotations }: ContainerState): number {
 /** Runs the preStop hook and stops the container, all by `deadline`. It needs no spec: that may be gone. */
 async function stopBy(
   deadline: number,
-  { container, reason }: Kill,
+  { container, reason, event }: Kill,
   context: StopContext,
   turn?: Promise<unknown>,
 ): Promise<void> {
   const { client, address, hooked, signal } = context;
   const { id: containerId, name, annotations } = container;
   const tell = context.tell(name);
-  tell("Normal", "Killing", `Stopping container ${name}: ${reason}`);
+  tell("Normal", "Killing", event ?? `Stopping container ${name}: ${reason}`);
   const hook = annotations[ANNOTATION.preStop];
   if (hook && container.state === "running" && !hooked.has(containerId) && deadline > Date.now()) {
     hooked.add(containerId);
+    context.checks.passed(name, "preStop");
     await withDeadline(deadline - Date.now(), signal, (limit) =>
       runHook(
         JSON.parse(hook),
         { client, containerId, address, ports: JSON.parse(annotations[ANNOTATION.ports] ?? "[]") },
         limit,
       ),
-    ).catch(
-      (error) => signal.aborted || tell("Warning", "FailedPreStopHook", `the preStop hook failed: ${messageOf(error)}`),
-    );
+    ).catch((error) => {
+      if (signal.aborted) return;
+      context.checks.failed(name, "preStop", messageOf(error));
+      tell("Warning", "FailedPreStopHook", `PreStopHook failed: ${messageOf(error)}`);
+    });
   }
   await turn;
   const timeout = Math.max(Math.ceil((deadline - Date.now()) / 1000), LEAST_GRACE_SECONDS);

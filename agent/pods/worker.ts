@@ -3,19 +3,32 @@ import { hasDoubtfulStart, isAlive, NOTHING } from "../../cri/state.ts";
 import { messageOf, reasonOf } from "../../plugins/errors.ts";
 import { allContainers, fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import { type Backoff, pauseAfter } from "../clock.ts";
+import type { Problem } from "../problem.ts";
 import { Bell, stopper } from "../signals.ts";
 import { Dependencies, PENDING } from "../sources/objects.ts";
+import type { CheckFailure } from "./checks.ts";
 import { Containers } from "./containers.ts";
 import { cgroupDriverOf, type PodContext } from "./context.ts";
 import { makePodDirectory, type PodIdentity, removePodDirectory, removePodLogs } from "./directory.ts";
 import { environmentOf } from "./environment.ts";
 import { nextPodStep, type PodFacts, type PodStep } from "./lifecycle.ts";
 import { type ContainerMount, prepareMounts } from "./mounts.ts";
-import type { Refusal } from "./needs.ts";
+import { idleFields, type Refusal } from "./needs.ts";
+import { NETWORK_NOT_READY } from "./network-gate.ts";
 import { type Ending, type FoundPod, type PodRecord, savePodRecord } from "./records.ts";
 import { touchObjects } from "./starter.ts";
+import { ADMITTED, type Verdict } from "./verdicts.ts";
 
 const BACKOFF: Backoff = { firstMs: 250, longestMs: 15_000 };
+
+/** The failures that end when the runtime is heard from. */
+const ENDED_BY_RUNTIME = ["RuntimeUnavailable", NETWORK_NOT_READY];
+
+/** What the kubelet's event for a failure starts with. */
+const EVENT_OPENINGS: Record<string, string> = {
+  FailedCreatePodSandBox: "Failed to create pod sandbox: ",
+  FailedKillPod: "error killing pod: ",
+};
 
 /** The step of a pod that has changed and not been looked at since. */
 export const UNDECIDED: PodStep = { op: "wait", for: "its turn" };
@@ -38,7 +51,7 @@ export class PodWorker {
   listed = false;
   /** When it last came to be wanted, or ceased to be. */
   changedAt = Date.now();
-  refusal: Refusal | undefined;
+  verdict: Verdict = ADMITTED;
   step: PodStep = UNDECIDED;
   failure: { reason: string; message: string; count: number; retryAt: number } | undefined;
   /** Without a runtime: what each container would get. */
@@ -51,9 +64,15 @@ export class PodWorker {
   readonly #dependencies: Dependencies;
   readonly #subscriptions: (() => void)[];
   #record: PodRecord | undefined;
+  /** It outlasts the record and the sandbox, since the proof of the pod's absence may rest on its name. */
+  #identity: PodIdentity | undefined;
+  /** How a pod ended that was deleted before it had. It may never have had a record. */
+  #endedByDeletion: Ending | undefined;
   #hasDirectory: boolean;
   #prepared = false;
   #looked = false;
+  /** It has been looked at with its spec, so it is known whether it has ended. */
+  #judged = false;
   #needsProof: boolean;
   #stopping = false;
   #startTold = false;
@@ -88,12 +107,35 @@ export class PodWorker {
 
   get ending(): Ending | undefined {
     const { phase, reason, message } = this.pod?.status ?? {};
-    return this.#record?.ending ?? (isFinalPhase(phase) ? { phase, reason, message } : undefined);
+    return this.#record?.ending ?? (isFinalPhase(phase) ? { phase, reason, message } : this.#endedByDeletion);
+  }
+
+  get refusal(): Refusal | undefined {
+    return this.verdict.is === "refused" ? this.verdict.refusal : undefined;
+  }
+
+  get warnings(): Problem[] {
+    return (this.wanted && !this.ending && this.containers?.warnings) || [];
+  }
+
+  get notes(): Problem[] {
+    const { engine } = this.#context;
+    return this.pod && engine ? idleFields(this.pod, engine.abilities()) : [];
+  }
+
+  get failedChecks(): CheckFailure[] {
+    return this.containers?.checks.failures ?? [];
+  }
+
+  /** Whether the room that it has may be free in a moment: it may have ended unseen, or is on its way out. */
+  get mayFreeRoom(): boolean {
+    return !this.#judged || !this.listed || this.ending !== undefined;
   }
 
   get identity(): PodIdentity | undefined {
     const known = this.pod?.metadata ?? this.#record ?? this.containers?.state.sandboxes[0];
-    return known && { uid: this.uid, name: known.name, namespace: known.namespace };
+    if (known) this.#identity = { uid: this.uid, name: known.name, namespace: known.namespace };
+    return this.#identity;
   }
 
   get name(): string {
@@ -111,11 +153,12 @@ export class PodWorker {
 
   /** Whether a container of it may be running. */
   get mayBeAlive(): boolean {
-    return !!this.containers && (!this.#looked || isAlive(this.containers.state));
+    return !!this.containers && (!this.#looked || isAlive(this.containers.state) || this.containers.mayHideTask);
   }
 
   /** Unset until the runtime has been asked: a guess would make a running pod look new. */
   get status(): V1PodStatus | undefined {
+    if (this.verdict.is === "undecided") return { phase: "Pending" };
     if (!this.pod || !this.#looked) return undefined;
     const status = this.containers?.status(this.pod, {
       ending: this.mayBeAlive ? undefined : this.ending,
@@ -125,12 +168,12 @@ export class PodWorker {
   }
 
   /** Gives the pod's latest spec, or `undefined` if no source names it any more. */
-  update(pod: Pod | undefined, refusal?: Refusal): void {
+  update(pod: Pod | undefined, verdict: Verdict): void {
     const { volumes } = this.#context;
     const [wasWanted, old] = [this.wanted, this.pod];
     this.pod = pod ?? old;
     this.listed = pod !== undefined;
-    this.refusal = refusal;
+    this.verdict = verdict;
     if (this.wanted !== wasWanted) [this.step, this.failure, this.changedAt] = [UNDECIDED, undefined, Date.now()];
     if (!this.wanted && (pod || (wasWanted && this.#neighbours.isAbsenceProven(this)))) this.#killedAt ??= Date.now();
 
@@ -155,7 +198,7 @@ export class PodWorker {
     // A pod that is being stopped keeps its volumes up to date: its token may expire meanwhile.
     if (
       pod &&
-      !refusal &&
+      verdict.is === "admitted" &&
       (this.wanted || this.#hasDirectory) &&
       !(volumes.desired.isReleased(this.uid) && (!this.wanted || this.ending))
     ) {
@@ -192,7 +235,7 @@ export class PodWorker {
   };
 
   #heardFromRuntime = (): void => {
-    if (this.failure?.reason === "RuntimeUnavailable") this.failure.retryAt = 0;
+    if (this.failure && ENDED_BY_RUNTIME.includes(this.failure.reason)) this.failure.retryAt = 0;
     this.wake();
   };
 
@@ -231,14 +274,15 @@ export class PodWorker {
       ? "RuntimeUnavailable"
       : reasonOf(error, this.wanted ? "FailedSync" : "FailedKillPod");
     this.failure = { reason, message, count, retryAt: Date.now() + pauseAfter(count, BACKOFF) };
-    if (this.pod && reason !== PENDING) this.#context.events(this.pod)("Warning", reason, message);
+    const opening = EVENT_OPENINGS[reason] ?? "";
+    if (this.pod && reason !== PENDING) this.#context.events(this.pod)("Warning", reason, opening + message);
   }
 
   /** Takes one step. Returns when the next is due, if nothing happens before. */
   async #advance(signal: AbortSignal): Promise<number> {
     const { volumes } = this.#context;
-    if (this.refusal && this.wanted) {
-      this.step = { op: "wait", for: "admission" };
+    if (this.verdict.is !== "admitted" && this.wanted) {
+      this.step = { op: "wait", for: this.verdict.is === "undecided" ? this.verdict.waitsFor : "admission" };
       return Number.POSITIVE_INFINITY;
     }
     if (
@@ -250,7 +294,8 @@ export class PodWorker {
 
     const proof = this.#needsProof;
     this.#needsProof = false;
-    await this.containers?.look(this.pod, {
+    const { pod } = this;
+    await this.containers?.look(pod, {
       proof,
       terminating: this.#killedAt !== undefined || !this.wanted || !!this.ending,
     });
@@ -260,6 +305,9 @@ export class PodWorker {
     if (this.wanted && this.containers?.ending) await this.#end({ phase: this.containers.ending });
     else if (this.wanted && deadline <= Date.now())
       await this.evict("DeadlineExceeded", "Pod was active on the node longer than the specified deadline");
+    if (pod) this.#judged = true;
+    this.#endIfDeleted();
+    if (this.ending && !this.mayBeAlive) this.#context.engine?.devices.release(this.uid);
     if (signal.aborted) return 0;
 
     if (this.#killedAt !== undefined && this.wanted && !this.#facts().inRuntime) {
@@ -293,7 +341,7 @@ export class PodWorker {
       keepVolumesWhenEnded: config.keepTerminatedPodVolumes,
       hasPredecessor: !isAlive(state) && this.#neighbours.hasPredecessor(this),
       inRuntime: state.sandboxes.length > 0,
-      alive: isAlive(state),
+      alive: isAlive(state) || !!this.containers?.mayHideTask,
       hasActions: this.containers ? this.containers.hasActions : !this.preview,
       volumes: volumes.stageOf(this.uid),
       hasDirectory: this.#hasDirectory,
@@ -333,7 +381,16 @@ export class PodWorker {
     });
   }
 
+  /** A pod that is deleted gets a last phase, whether or not it ever ran. */
+  #endIfDeleted(): void {
+    const { pod } = this;
+    if (!pod?.metadata.deletionTimestamp || this.ending || this.mayBeAlive) return;
+    const succeeded = this.containers ? this.containers.haveSucceeded(pod) : !!this.preview;
+    this.#endedByDeletion = { phase: succeeded ? "Succeeded" : "Failed" };
+  }
+
   async #startAfresh(): Promise<void> {
+    this.#endedByDeletion = undefined;
     await this.#save({ ending: undefined, startTime: Date.now() });
     [this.#killedAt, this.#startTold, this.preview] = [undefined, false, undefined];
     this.containers?.reset();
@@ -399,13 +456,7 @@ export class PodWorker {
     } finally {
       this.#stopping = false;
     }
-    if (leaving && this.pod?.metadata.deletionTimestamp && this.#record) {
-      const runs = this.pod.spec.containers.map(({ name }) =>
-        this.containers?.state.containers.find((it) => it.name === name),
-      );
-      const phase = runs.every((run) => run?.exitCode === 0) ? "Succeeded" : "Failed";
-      this.#record = { ...this.#record, ending: this.ending ?? { phase } };
-    }
+    this.#endIfDeleted();
     this.#needsProof = true;
     // The runtime has just said that nothing runs. Unless that is in doubt, the volumes need not wait for it to tidy up.
     const next = nextPodStep({ ...this.#facts(), inRuntime: hasDoubtfulStart(this.containers.state) });

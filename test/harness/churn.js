@@ -9,17 +9,36 @@ import { loopDevicesOf } from "./isolation.js";
 import { Node } from "./node.js";
 import { configMap, csiPair, pod, uses } from "./objects.js";
 import { TOP } from "./tools.js";
-import { directoryWith, list, put, read, run, until } from "./util.js";
+import { directoryWith, list, put, read, until } from "./util.js";
 
 const MOST_PODS = 4;
 
-/** containerd may lose a task whose start is cut off by a kill. No CRI call ends it, so this plays the operator. */
-async function endLostTasks(node, runtime) {
-  for (const { message } of (await node.status()).problems) {
-    const id = /cannot delete running task (\w+)/.exec(message)?.[1];
-    const ended = id && (await run("ctr", ["-a", runtime.socket, "-n", "k8s.io", "tasks", "rm", "--force", id]));
-    if (ended?.status === 0) console.log(`ended a task that containerd had lost: ${id}`);
-  }
+/** What the agent, containerd and the machine say after a failure. With `name`, the agent's log is that pod's. */
+async function evidence(node, runtime, name) {
+  const lastLines = (log, pattern) =>
+    log
+      .split("\n")
+      .filter((line) => pattern.test(line))
+      .slice(-25)
+      .join("\n");
+  const { pods = [], problems } = await node.status().catch(() => ({}));
+  const containers = await runtime.containers(name).catch(() => []);
+  const sections = {
+    problems: JSON.stringify(problems),
+    pods: pods.map(({ pod, state, waitingFor = "" }) => `${pod} ${state} ${waitingFor}`).join("\n"),
+    sandboxes: (await runtime.sandboxes(name))
+      .map(({ id, metadata, state }) => `${id} ${metadata.name} ${state}`)
+      .join("\n"),
+    containers: containers
+      .map(({ id, state, exitCode, message }) => `${id} ${state} ${exitCode} ${message}`)
+      .join("\n"),
+    tasks: (await runtime.tasks()).join("\n"),
+    "the agent's log": lastLines(node.log, name ? new RegExp(`/${name}\\b`) : /./),
+    "containerd's errors": lastLines(runtime.daemon.log, /level=(error|warn)/),
+  };
+  return Object.entries(sections)
+    .map(([title, text]) => `--- ${title}\n${text}`)
+    .join("\n");
 }
 
 export async function churn({ kills, seed, onKill = () => {} }) {
@@ -61,14 +80,15 @@ export async function churn({ kills, seed, onKill = () => {} }) {
   const steady = await node.run(podWith("steady", ["memory", "host"]));
   put(steady.path("memory", "canary"), "alive");
 
+  const explain = async (error, name) => {
+    throw new Error(`seed ${seed}: ${error.message}\n${await evidence(node, runtime, name)}`, { cause: error });
+  };
   /** The container that each wanted pod has been seen running in. */
   const pods = new Map([["steady", undefined]]);
   const expectNoRestart = async () => {
     for (const [name, known] of pods) {
-      const id = (await runtime.containers(name).catch(() => undefined))?.find(
-        ({ state }) => state === "CONTAINER_RUNNING",
-      )?.id;
-      assert.equal(id, known ?? id, `the container of ${name} was restarted`);
+      const id = (await runtime.containers(name)).find(({ state }) => state === "CONTAINER_RUNNING")?.id;
+      if (id !== (known ?? id)) await explain(new Error(`the container of ${name} was ${known}, and is ${id}`), name);
       pods.set(name, id);
     }
   };
@@ -89,18 +109,12 @@ export async function churn({ kills, seed, onKill = () => {} }) {
     pods.set(`pod-${index}`, undefined);
     // This is the moment of the kill, and no wait for anything.
     await delay(afterMs);
-    await node.restart("SIGKILL");
+    await node.restart("SIGKILL").catch(explain);
     await expectNoRestart();
     onKill(index + 1);
   }
 
-  const explain = async (error) => {
-    throw new Error(
-      `seed ${seed}: ${JSON.stringify(await node.status().then(({ problems }) => problems))}\n${node.log.slice(-3000)}`,
-      { cause: error },
-    );
-  };
-  for (const name of pods.keys()) await node.pod(name).catch(explain);
+  for (const name of pods.keys()) await node.pod(name).catch((error) => explain(error, name));
   await expectNoRestart();
   const last = await node.run(podWith("last", lasting)).catch(explain);
   const canaries = [
@@ -108,26 +122,19 @@ export async function churn({ kills, seed, onKill = () => {} }) {
     read(steady.path("memory", "canary")),
   ];
   node.remove("last", ...pods.keys());
-  await until(
-    async () => {
-      await endLostTasks(node, runtime);
-      return node.leftovers.length === 0;
-    },
-    { everyMs: 100 },
-  ).catch(explain);
+  await node.clean().catch(explain);
   await until(async () => (await runtime.sandboxes()).length === 0).catch(explain);
   assert.deepEqual([...canaries, read(host, "part/canary")], Array(5).fill("alive"));
   const staged = list(node.root, "plugins/kubernetes.io/csi", driver.name);
-  assert.deepEqual(
-    [
-      driver.violations,
-      staged,
-      loopDevicesOf(node.directory),
-      loopDevicesOf(driver.directory),
-      list(node.root, "volumelet/lost+found"),
-    ],
-    [[], [], [], [], []],
-  );
+  const left = {
+    violations: driver.violations,
+    staged,
+    flexLoops: loopDevicesOf(node.directory),
+    csiLoops: loopDevicesOf(driver.directory),
+    lostAndFound: list(node.root, "volumelet/lost+found"),
+    tasks: await runtime.tasks(),
+  };
+  if (Object.values(left).some((it) => it.length > 0)) await explain(new Error(`left: ${JSON.stringify(left)}`));
   await node.stop();
   stopDriver();
   return { calls: driver.log.length };

@@ -144,9 +144,23 @@ ${extra}`,
     };
     const { containers } = await this.cri.ListContainers({ filter: { labelSelector } });
     const statuses = await Promise.all(
-      containers.map(async ({ id }) => ({ id, ...(await this.cri.ContainerStatus({ id })).status })),
+      containers.map(({ id }) =>
+        this.cri.ContainerStatus({ id }).then(
+          ({ status }) => ({ id, ...status }),
+          // It was removed after the list.
+          (error) => (error.code === grpc.status.NOT_FOUND ? [] : Promise.reject(error)),
+        ),
+      ),
     );
-    return statuses.sort((a, b) => b.createdAt - a.createdAt);
+    return statuses.flat().sort((a, b) => b.createdAt - a.createdAt);
+  }
+
+  /** The ids of containerd's own tasks, whether or not CRI shows them. */
+  async tasks() {
+    const [file, ...args] = [...this.prefix, "ctr", "-a", this.socket, "-n", "k8s.io", "tasks", "ls", "--quiet"];
+    const { status, stdout, stderr } = await run(file, args);
+    if (status !== 0) throw new Error(stderr);
+    return stdout.split("\n").filter(Boolean);
   }
 
   /** Waits for a container to run, and gives its status. */

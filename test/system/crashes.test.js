@@ -5,7 +5,7 @@ import { churn } from "../harness/churn.js";
 import { test } from "../harness/fixtures.js";
 import { boundPair, configMap, pod, uses } from "../harness/objects.js";
 import { suite } from "../harness/suite.js";
-import { directoryWith, put, read, run, sh, until } from "../harness/util.js";
+import { directoryWith, put, read, sh, until } from "../harness/util.js";
 
 suite("crashes and races under running containers", ["containerd", "loop"], () => {
   test("113979: across a restart during a long preStop hook, volumes stay until the container has ended", async ({
@@ -45,31 +45,6 @@ suite("crashes and races under running containers", ["containerd", "loop"], () =
     put(join(data, "part/go"), "");
     await node.clean();
     expect(read(data, "part/last")).toBe("bye\n");
-  });
-
-  test("a task that the runtime shows as a failed start keeps its pod's volumes until it has gone", async ({
-    live: node,
-  }) => {
-    const main = { command: ["/not-there"] };
-    node.write("web", pod("web", { memory: { emptyDir: { medium: "Memory" } } }, { main, restartPolicy: "Always" }));
-    const { id } = await until(async () =>
-      (await node.runtime.containers("web")).find(({ reason }) => reason === "StartError"),
-    );
-    const web = await node.pod("web", () => true);
-    put(web.path("memory", "file"), "precious");
-    // What a start that is cut off leaves: a task in containerd, of which its CRI side knows nothing.
-    const ctr = (...args) => run("ctr", ["-a", node.runtime.socket, "-n", "k8s.io", ...args]);
-    const { Spec } = JSON.parse((await ctr("containers", "info", id)).stdout);
-    const mounts = (await ctr("snapshots", "mounts", "/", id)).stdout;
-    put(join(/upperdir=([^,\s]+)/.exec(mounts)[1], Spec.process.args[0]), "#!/bin/sh\nexec sleep 1000\n", 0o755);
-    expect((await ctr("tasks", "start", "--detach", "--null-io", id)).stderr).toBe("");
-
-    node.remove("web");
-    expect((await node.problem("FailedKillPod")).message).toContain("cannot delete running task");
-    await node.catchUp();
-    expect(read(web.path("memory", "file"))).toBe("precious");
-    await ctr("tasks", "rm", "--force", id);
-    await node.clean();
   });
 
   test("127602: containers start on a subPath of a ConfigMap that keeps changing", async ({ live: node }) => {

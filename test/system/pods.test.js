@@ -320,7 +320,7 @@ suite("pods on containerd", ["containerd"], () => {
     node.write("bad", pod("bad", {}, { main: { image: "absent:1", imagePullPolicy: "Never" } }));
     const bad = await volumelet([...node.flags, "--runonce"]);
     expect([bad.status, (await runtime.running("web")).id]).toEqual([1, id]);
-    expect(bad.stdout).toContain('image "absent:1" is not on the node');
+    expect(bad.stdout).toContain('image "absent:1" is not present with pull policy of Never');
   });
 
   test("try runs the containers too when it is given a runtime, and leaves nothing", async ({ runtime }) => {

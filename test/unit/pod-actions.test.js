@@ -108,7 +108,7 @@ test.for([
     "",
   ],
 ])("%s", ([, spec, sandboxes, containers, expected]) => {
-  const health = ({ starting, sick }) => ({ started: !starting, failure: sick && { message: "sick" } });
+  const health = ({ starting, sick }) => ({ started: !starting, failure: sick && { probe: "liveness" } });
   const { kill, remove, createSandbox, start, ending } = podActions(
     pod("web", {}, spec),
     { sandboxes, containers },

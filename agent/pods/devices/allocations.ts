@@ -2,12 +2,12 @@ import { join } from "node:path";
 import { messageOf } from "../../../plugins/errors.ts";
 import type { Host } from "../../../plugins/host/host.ts";
 import { allContainers, type Pod } from "../../../plugins/objects.ts";
-import { amountOf, isSidecar } from "../../../plugins/resources.ts";
+import { amountOf, isSidecar, podAmount } from "../../../plugins/resources.ts";
 import { Limiter } from "../../limiter.ts";
 import type { Machine } from "../../node-facts.ts";
 import { readRecord, writeRecord } from "../../records.ts";
 import type { DeviceGrant } from "../context.ts";
-import { readKubeletAllocations } from "./checkpoint.ts";
+import { readKubeletAllocations, readKubeletResources } from "./checkpoint.ts";
 import type { Allotment__Output } from "./generated/v1beta1/Allotment.ts";
 import { DevicePlugins } from "./plugins.ts";
 
@@ -22,6 +22,14 @@ export interface Allocation {
   allotment?: Allotment__Output;
 }
 
+/** Plugins keep files for their containers beside their sockets, under the root, which may be moved. */
+function withHostPaths(allocations: Allocation[], change: (path: string) => string): Allocation[] {
+  const changed = structuredClone(allocations);
+  for (const mount of changed.flatMap(({ allotment }) => allotment?.mounts ?? []))
+    mount.hostPath &&= change(mount.hostPath);
+  return changed;
+}
+
 /** Gives devices to containers. A container keeps its devices for as long as its pod lives, across restarts of anything. */
 export class Devices {
   readonly plugins: DevicePlugins;
@@ -29,28 +37,39 @@ export class Devices {
   readonly #path: string;
   readonly #turn = new Limiter(1);
   #allocations: Allocation[];
+  /** The resources that a plugin has ever served. Any other extended resource is only a number on the Node. */
+  readonly #served: Set<string>;
 
   /** `present` tells the pods that are on the node. */
   constructor(host: Host, machine: Machine, present: (uid: string) => boolean, onChange: () => void) {
     const directory = join(host.layout.root, "device-plugins");
     this.#host = host;
     this.#path = host.layout.own("device-allocations.json");
-    const own =
-      readRecord<{ allocations: Allocation[] }>(this.#path, ({ allocations }) => Array.isArray(allocations))
-        ?.allocations ?? [];
+    const record = readRecord<{ allocations: Allocation[]; resources?: string[] }>(this.#path, ({ allocations }) =>
+      Array.isArray(allocations),
+    );
+    const stored = record?.allocations ?? [];
+    this.#served = new Set(record?.resources ?? readKubeletResources(directory));
+    const own = withHostPaths(stored, (path) => host.layout.absolute(path));
     const inherited = readKubeletAllocations(directory).filter(({ podUid }) => !own.some((it) => it.podUid === podUid));
     this.#allocations = [...own, ...inherited].filter(({ podUid }) => present(podUid));
+    for (const { resource } of this.#allocations) this.#served.add(resource);
     this.plugins = new DevicePlugins(directory, () => {
       for (const [resource, { devices }] of this.plugins.byResource) {
         machine.capacity[resource] = String(devices.size);
         machine.allocatable[resource] = String([...devices.values()].filter(Boolean).length);
+        if (this.#served.has(resource)) continue;
+        this.#served.add(resource);
+        // If this is not stored, the first allocation stores it.
+        this.#turn.run(() => this.#save()).catch(() => {});
       }
       onChange();
     });
   }
 
   #save(): Promise<void> {
-    return writeRecord(this.#host, this.#path, { allocations: this.#allocations }, { durable: true });
+    const allocations = withHostPaths(this.#allocations, (path) => this.#host.layout.portable(path));
+    return writeRecord(this.#host, this.#path, { allocations, resources: [...this.#served] }, { durable: true });
   }
 
   /** The free devices, with first those that the pod's finished init containers had. */
@@ -103,13 +122,20 @@ export class Devices {
     }
   }
 
+  /** A resource that the pod asks for, whose plugin has yet to come back. */
+  awaitedBy(pod: Pod): string | undefined {
+    return [...this.#served].find((resource) => {
+      const plugin = this.plugins.byResource.get(resource);
+      return !(plugin?.connection && plugin.listed) && podAmount(pod, "requests", resource) > 0;
+    });
+  }
+
   async grant(pod: Pod, name: string, signal: AbortSignal): Promise<DeviceGrant> {
     const container = allContainers(pod).find((it) => it.name === name) ?? { name };
     const allotments: Allotment__Output[] = [];
     for (const resource of Object.keys(container.resources?.limits ?? {})) {
       const count = amountOf(container, "limits", resource);
-      // An extended resource that no plugin has ever served is only a number on the Node.
-      const served = this.plugins.byResource.has(resource) || this.#allocations.some((it) => it.resource === resource);
+      const served = this.plugins.byResource.has(resource) || this.#served.has(resource);
       const allotment =
         served && count > 0 && (await this.#turn.run(() => this.#allot(pod, name, resource, count, signal), signal));
       if (allotment) allotments.push(allotment);

@@ -16,6 +16,8 @@ export interface DevicePlugin {
   connection?: Connection<DevicePluginDefinition>;
   /** Whether each device is healthy, by its id. */
   devices: Map<string, boolean>;
+  /** It has listed its devices. Until then it is not known to have none. */
+  listed?: boolean;
 }
 
 /** Takes registrations on `kubelet.sock`, and follows each plugin's list of devices. */
@@ -69,6 +71,7 @@ export class DevicePlugins {
       .stream("ListAndWatch", {})
       .on("data", ({ devices }: Inventory__Output) => {
         plugin.devices = new Map(devices.map(({ id, health }) => [id, health === "Healthy"]));
+        plugin.listed = true;
         this.#onChange();
       })
       .on("error", () => {})

@@ -1,0 +1,58 @@
+/** What a pod's probes and hooks have answered. It is kept by a container's name, so it outlasts the restart it causes. */
+export type ProbeKind = "Startup" | "Liveness" | "Readiness";
+export type ProbeResult = "successful" | "failed" | "unknown";
+export type CheckName = Lowercase<ProbeKind> | "postStart" | "preStop";
+
+export interface ProbeCount {
+  container: string;
+  probe: ProbeKind;
+  result: ProbeResult;
+  count: number;
+}
+
+export interface CheckFailure {
+  container: string;
+  check: CheckName;
+  message: string;
+  /** How many times in a row. */
+  count: number;
+}
+
+export class Checks {
+  readonly #failures = new Map<string, CheckFailure>();
+  readonly #counts = new Map<string, ProbeCount>();
+  readonly #onChange: () => void;
+
+  constructor(onChange: () => void) {
+    this.#onChange = onChange;
+  }
+
+  get failures(): CheckFailure[] {
+    return [...this.#failures.values()];
+  }
+
+  get counts(): ProbeCount[] {
+    return [...this.#counts.values()];
+  }
+
+  passed(container: string, check: CheckName): void {
+    if (this.#failures.delete(`${container} ${check}`)) this.#onChange();
+  }
+
+  failed(container: string, check: CheckName, message: string): void {
+    const key = `${container} ${check}`;
+    const old = this.#failures.get(key);
+    this.#failures.set(key, { container, check, message, count: (old?.count ?? 0) + 1 });
+    if (old?.message !== message) this.#onChange();
+  }
+
+  count(container: string, probe: ProbeKind, result: ProbeResult): void {
+    const key = `${container} ${probe} ${result}`;
+    this.#counts.set(key, { container, probe, result, count: (this.#counts.get(key)?.count ?? 0) + 1 });
+  }
+
+  clear(): void {
+    this.#failures.clear();
+    this.#counts.clear();
+  }
+}
