@@ -387,6 +387,8 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     async stop() {
       await Promise.all(sources.map((source) => source.stop()));
       pods.stop();
+      // A start that is cut off may leave a task behind in the runtime.
+      await withinMs(2000, engine?.runtime.startsEnded());
       monitor.stop();
       engine?.runtime.stop();
       engine?.devices.plugins.stop();
