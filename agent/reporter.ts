@@ -30,6 +30,8 @@ export class Reporter {
   readonly #callListeners: ((call: DriverCall) => void)[] = [];
   readonly #store: ObjectStore;
   readonly #problems: ProblemLog;
+  /** How many problems are on the disk for each pod. */
+  readonly #kept = new WeakMap<PodWorker, number>();
 
   constructor(options: ReporterOptions, store: ObjectStore) {
     this.#options = options;
@@ -98,12 +100,16 @@ export class Reporter {
     const troubled =
       worker.refusal || worker.failure || worker.containers?.isTroubled || worker.ending?.phase === "Failed";
     // This runs at every change of every pod, and most have nothing wrong.
-    if (!troubled && !volumes.hasTrouble(uid) && !this.#problems.has(uid)) return;
+    if (!troubled && !volumes.hasTrouble(uid) && !this.#problems.has(uid)) {
+      // What an earlier run saw stands for as long as the pod's source has not been read.
+      if (worker.pod || worker.step.op === "forget") this.keepProblems?.(uid, []);
+      return;
+    }
     const problems = troubled
       ? podReport(worker, { store, volumes }).problems
       : volumeProblems(volumes.report(uid)).map((it) => store.locate(uid, { ...it, pod: name }));
-    const had = this.#problems.has(uid);
     const fresh = this.#problems.report(uid, problems);
-    if (fresh.length > 0 || (had && problems.length === 0)) this.keepProblems?.(uid, problems);
+    if (fresh.length > 0 || problems.length !== this.#kept.get(worker)) this.keepProblems?.(uid, problems);
+    this.#kept.set(worker, problems.length);
   }
 }

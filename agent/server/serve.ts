@@ -5,6 +5,7 @@ import type { Agent } from "../agent.ts";
 import { serveControl } from "./control.ts";
 import { type Handler, HttpError, listen, routes, serving } from "./http.ts";
 import { watchMetrics } from "./metrics.ts";
+import { probeMetrics } from "./probe-metrics.ts";
 
 /** `status` shows figures of this age, and waits this long for newer ones. A dead mount must not hold it up. */
 const USAGE = { maxAgeMs: 2000, waitMs: 700 };
@@ -18,6 +19,7 @@ export async function serve(agent: Agent): Promise<() => void> {
     "/healthz/log": () => "ok",
     "/healthz/syncloop": () => "ok",
     "/metrics": watchMetrics(agent),
+    "/metrics/probes": () => probeMetrics(agent.pods.workers),
   };
   const control = routes({
     ...open,
