@@ -80,6 +80,12 @@ export class StaticPods {
     return version;
   }
 
+  /** For before the manifests are read: that overwrites the only other trace of the versions that ran. */
+  saved(): Promise<void> {
+    this.#save();
+    return this.#writes;
+  }
+
   #save(): void {
     const writer = this.#writer;
     if (!writer || !this.#unsaved) return;
