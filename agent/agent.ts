@@ -337,6 +337,8 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
   if (!cluster) engine?.runtime.setPodCidr(config.podCidr);
 
   const startManifests = async (): Promise<unknown> => {
+    // Reading the manifests overwrites the memory of which version of each static pod ran last.
+    await cluster?.staticPods.saved();
     // A static pod that a kubelet has started is known only by its sandbox, and must not be started a second time.
     const running =
       cluster && found.size > 0 && manifests.length > 0 ? await engine?.runtime.staticSandboxes() : undefined;
