@@ -1,0 +1,172 @@
+import { once } from "node:events";
+import { renameSync } from "node:fs";
+import { createServer } from "node:http";
+import { availableParallelism } from "node:os";
+import { join } from "node:path";
+import grpc from "@grpc/grpc-js";
+import { expect } from "vitest";
+import { loadServices, serve } from "../csi-driver/driver.js";
+import { test } from "../harness/cluster-fixtures.js";
+import { Containerd } from "../harness/containerd.js";
+import { pod } from "../harness/objects.js";
+import { suite } from "../harness/suite.js";
+import { directoryWith, put, read, until } from "../harness/util.js";
+
+const MOST_CPU = { requests: { cpu: `${availableParallelism() * 700}m` } };
+const isSettled = ({ status }) => status.phase !== "Pending";
+const phaseOf = async (cluster, name) => (await cluster.pod(name, isSettled)).status.phase;
+
+async function expectEvent(cluster, name, reason, words) {
+  const messages = async () => {
+    const { items } = await cluster.get(`events?fieldSelector=reason=${reason},involvedObject.name=${name}`);
+    return items.map(({ message }) => message);
+  };
+  await until(async () => expect(await messages()).toContainEqual(expect.stringContaining(words)) || true, {
+    everyMs: 100,
+  });
+}
+
+/** Registers a plugin with one widget. Returns a function that stops it. */
+async function plugWidget(node) {
+  const { v1beta1 } = loadServices(new URL("../../agent/pods/devices/device-plugin.proto", import.meta.url));
+  const directory = join(node.root, "device-plugins");
+  const handlers = {
+    GetDevicePluginOptions: (_call, answer) => answer(null, {}),
+    ListAndWatch: (call) => call.write({ devices: [{ id: "a", health: "Healthy" }] }),
+    Allocate: (_call, answer) => answer(null, { containerResponses: [{ envs: { WIDGET: "a" } }] }),
+  };
+  const stop = await serve(join(directory, "widget.sock"), [[v1beta1.DevicePlugin, handlers]]);
+  const client = new v1beta1.Registration(`unix://${directory}/kubelet.sock`, grpc.credentials.createInsecure());
+  const introduction = { version: "v1beta1", endpoint: "widget.sock", resourceName: "vendor.test/widget" };
+  await new Promise((resolve) => client.Register(introduction, resolve));
+  client.close();
+  return stop;
+}
+
+suite("what a pod is refused for, and what it is told", ["kubernetes", "containerd"], () => {
+  test("pods that are bound while the agent is down are judged on the facts", async ({ cluster, member, runtime }) => {
+    const node = await member({ runtime }).start();
+    const bound = (name, spec, volumes = {}) => pod(name, volumes, { nodeName: node.name, ...spec });
+    const path = `/api/v1/nodes/${node.name}`;
+    await cluster.nodeReady(node.name);
+    const unplug = await plugWidget(node);
+    await until(async () => (await cluster.node(node.name)).status.allocatable["vendor.test/widget"] === "1");
+    const gate = directoryWith();
+    const main = { command: ["sh", "-c", "until [ -e /gate/go ]; do sleep 0.1; done"], resources: MOST_CPU };
+    await cluster.apply(bound("job", { main, restartPolicy: "Never" }, { gate: { hostPath: { path: gate } } }));
+    await cluster.pod("job");
+
+    await node.stop();
+    unplug();
+    put(join(gate, "go"), "");
+    await until(async () => (await runtime.containers("job"))[0].state === "CONTAINER_EXITED");
+    await cluster.request("PATCH", path, { metadata: { labels: { disk: "ssd" } } });
+    await cluster.request("PATCH", `${path}/status`, { status: { capacity: { "hand.test/seat": "1" } } });
+    const asking = (resource, amount = "1") => ({ main: { resources: { limits: { [resource]: amount } } } });
+    await cluster.apply(
+      bound("selects", { nodeSelector: { disk: "ssd" } }),
+      bound("mistaken", { nodeSelector: { disk: "tape" } }),
+      bound("next", { main: { resources: MOST_CPU } }),
+      bound("seated", asking("hand.test/seat")),
+      bound("greedy", asking("hand.test/seat", "2")),
+      bound("licensed", asking("cluster.test/licence")),
+      bound("widget", asking("vendor.test/widget")),
+    );
+    await node.start();
+    for (const name of ["selects", "next", "seated", "licensed"])
+      expect([name, await phaseOf(cluster, name)]).toEqual([name, "Running"]);
+    expect([await phaseOf(cluster, "mistaken"), await phaseOf(cluster, "greedy")]).toEqual(["Failed", "Failed"]);
+    await expectEvent(cluster, "mistaken", "NodeAffinity", "Predicate NodeAffinity failed");
+
+    await node.pod("widget", ({ waitingFor }) => waitingFor === "the device plugin for vendor.test/widget to register");
+    const stop = await plugWidget(node);
+    expect(await runtime.exec("widget", "echo $WIDGET")).toBe("a");
+    stop();
+  });
+
+  test("a pod that has succeeded takes no room after a restart", async ({ live: node }) => {
+    const ports = [{ containerPort: 80, hostPort: 8090 }];
+    const main = { command: ["true"], resources: MOST_CPU, ports };
+    node.write("job", pod("job", {}, { main, restartPolicy: "Never" }));
+    await node.pod("job", ({ phase }) => phase === "Succeeded");
+    await node.stop();
+    node.write("next", pod("next", {}, { main: { resources: MOST_CPU, ports } }));
+    await node.start();
+    expect((await node.pod("next")).problems).toEqual([]);
+    expect(node.log).not.toContain("OutOfcpu");
+  });
+
+  test("fields that have no effect here are noted, and the pod runs", async ({ live: node }) => {
+    const securityContext = { seLinuxOptions: { type: "spc_t", level: "s0" } };
+    const web = await node.run(pod("web", {}, { securityContext, main: { securityContext } }));
+    expect(web.problems).toEqual([]);
+    expect(web.notes.map(({ field }) => field)).toEqual([
+      "spec.securityContext.seLinuxOptions",
+      "spec.containers[0].securityContext.seLinuxOptions",
+    ]);
+  });
+
+  test("a pod waits for the network, may be deleted meanwhile, and is told of a host port that nothing maps", async ({
+    cluster,
+    member,
+  }) => {
+    const runtime = await Containerd.start({ subnet: 1 });
+    const config = join(runtime.directory, "cni/10-test.conflist");
+    const network = JSON.parse(read(config));
+    renameSync(config, join(runtime.directory, "aside"));
+    await runtime.restart();
+    const node = await member({ runtime }).start();
+    const bound = (name, spec) => pod(name, {}, { nodeName: node.name, ...spec });
+    const main = { ports: [{ containerPort: 80, hostPort: 8091 }] };
+    const held = bound("doomed", { metadata: { finalizers: ["example.test/keep"] } });
+    await cluster.apply(bound("waits", { main }), held, bound("on-host", { hostNetwork: true }));
+    await cluster.pod("on-host");
+    await expectEvent(cluster, "doomed", "NetworkNotReady", "network is not ready");
+    expect((await node.cli(["explain", "doomed"])).stdout).toContain("cni plugin not initialized");
+
+    await cluster.request("DELETE", "pods/doomed");
+    const { status } = await cluster.pod("doomed", isSettled);
+    expect([status.phase, status.containerStatuses[0].state.terminated?.exitCode]).toEqual(["Failed", 137]);
+    await cluster.request("PATCH", "pods/doomed", { metadata: { finalizers: null } });
+    await cluster.gone("pods/doomed");
+    expect((await runtime.sandboxes()).map(({ metadata }) => metadata.name)).toEqual(["on-host"]);
+
+    network.plugins.pop();
+    renameSync(put(join(runtime.directory, "draft"), JSON.stringify(network)), config);
+    await runtime.restart();
+    await cluster.pod("waits");
+    expect((await node.problem("HostPortNotMapped")).message).toMatch(/8091\/TCP.*portmap/);
+  });
+
+  test("events have the kubelet's key phrases", async ({ cluster, member, runtime }) => {
+    const server = createServer((_request, response) => {
+      response.writeHead(302, { location: "http://elsewhere.test/" }).end("moved");
+    }).listen(0, "127.0.0.1");
+    await once(server, "listening");
+    const node = await member({ runtime }).start();
+    const bound = (name, main) => pod(name, {}, { nodeName: node.name, main });
+    const fails = { exec: { command: ["sh", "-c", "echo unwell; exit 1"] } };
+    await cluster.apply(
+      bound("crash", { command: ["false"] }),
+      bound("absent", { image: "absent:1", imagePullPolicy: "Never" }),
+      bound("sick", { livenessProbe: { ...fails, failureThreshold: 1 } }),
+      bound("hooked", { lifecycle: { postStart: fails } }),
+      bound("moved", { readinessProbe: { httpGet: { host: "127.0.0.1", port: server.address().port } } }),
+    );
+    const { uid } = (await cluster.get("pods/crash")).metadata;
+    const expected = [
+      ["crash", "BackOff", `Back-off restarting failed container main in pod crash_default(${uid})`],
+      ["absent", "ErrImageNeverPull", 'Container image "absent:1" is not present with pull policy of Never'],
+      ["absent", "Failed", "Error: ErrImageNeverPull"],
+      ["sick", "Unhealthy", "Liveness probe failed: unwell"],
+      ["sick", "Killing", "Container main failed liveness probe, will be restarted"],
+      ["hooked", "FailedPostStartHook", "PostStartHook failed"],
+      ["moved", "ProbeWarning", "Readiness probe warning: Probe terminated redirects, Response body: moved"],
+    ];
+    for (const event of expected) await expectEvent(cluster, ...event);
+    await cluster.pod("moved");
+    const [{ failedChecks }] = (await node.pod("sick", () => true)).containers;
+    expect(failedChecks).toMatchObject([{ check: "liveness", message: "unwell" }]);
+    server.close();
+  });
+});
