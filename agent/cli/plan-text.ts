@@ -75,7 +75,9 @@ function moreLine(what: string, names: string[], operations: PlannedOperation[])
 }
 
 function stepLines(operations: PlannedOperation[]): string[] {
-  const alike = families(operations, (it) => [it.op, it.plugin, it.reason, it.deletesData].join());
+  const alike = families(operations, (it) =>
+    [it.op, it.plugin, withoutIdentity(it.detail ?? ""), it.reason, it.deletesData].join(),
+  );
   const firsts = alike.map(([first]) => first);
   const lines = operationLines(firsts, (it) => (it.pod || it.claim ? (it.volume ?? "") : ""));
   return alike.flatMap(([, ...others], index) => {
