@@ -32,6 +32,11 @@ const ADVICE: [RegExp, string][] = [
   [/^NothingPublished$/, "Give the driver the root directory as a hostPath, with mountPropagation: Bidirectional."],
   [/^(HostPathTypeMismatch|LocalPath\w+)$/, "Make the path on this node, or correct the manifest."],
   [/^MountFailed$/, "Try the same mount by hand; dmesg often has the kernel's reason."],
+  [/^ErrImageNeverPull$/, 'Load it with "ctr -n k8s.io images import", or change its imagePullPolicy.'],
+  [
+    /^CreateContainerConfigError$/,
+    "Add what the message names, or correct the container. It is tried again by itself.",
+  ],
   [/^(ErrImage\w+|ImagePullBackOff)$/, "Check the image's name, and the pod's imagePullSecrets."],
   [
     /^(CrashLoopBackOff|PodFailed|ContainerFailed)$/,

@@ -16,7 +16,10 @@ interface Verdict {
 function exitStatusOf({ status, message, details }: Verdict): number {
   if (status === "Success") return 0;
   const code = details?.causes?.find(({ reason }) => reason === "ExitCode")?.message;
-  if (code === undefined) throw new Error(message);
+  if (code === undefined)
+    throw new Error(
+      message?.replace(/^Internal error.*unable to start container process: /s, "the command did not start: "),
+    );
   return Number(code);
 }
 

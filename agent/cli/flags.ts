@@ -54,12 +54,10 @@ export function normalise(
       return { flags: [given === "version" ? "--version" : "--help"], args: [], rest: [] };
     if (!given || !names.includes(given)) {
       const typed = word.replace(/=.*/s, "");
-      throw new UsageError(
-        `unknown flag ${typed}.${didYouMean(
-          typed,
-          names.map((name) => `--${name}`),
-        )}`,
-      );
+      // A letter or two are near to any short name.
+      const candidates = typed.length > 3 ? names.map((name) => `--${name}`) : [];
+      const usual = "stdin" in options ? ' A command and its flags go after "--".' : " --help lists the flags.";
+      throw new UsageError(`unknown flag ${typed}.${didYouMean(typed, candidates) || usual}`);
     }
     const attached = value !== "" || word.includes("=");
     if (options[given]?.type === "boolean") {

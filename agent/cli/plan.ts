@@ -1,3 +1,4 @@
+import { resolve } from "node:path";
 import type { Config } from "../config/settings.ts";
 import { inspect, planFor, readManifests } from "../inspection.ts";
 import { UsageError } from "../problem.ts";
@@ -27,6 +28,12 @@ export async function printPlan(
       reason: "Assumed",
       message: "the agent also reads a manifest URL; give --manifest-url to include its pods",
     });
+  const others =
+    paths.length > 0 && config.manifestPath && !paths.some((path) => resolve(path) === config.manifestPath);
+  if (others && plan.operations.some(({ reason }) => reason === "no manifest names it")) {
+    const message = `assumed that these manifests take the place of all in ${config.manifestPath}. To see what adding them does, name that path too`;
+    plan.notes.push({ reason: "Assumed", message });
+  }
   const warning = idleWarning(invocation);
   if (warning) process.stderr.write(`volumelet: ${warning}\n`);
   if (invocation.json) printJson(plan);

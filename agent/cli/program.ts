@@ -8,6 +8,28 @@ import { VERSION } from "../version.ts";
 import { COMMANDS } from "./commands.ts";
 import { normalise, optionsOf, valuesOf } from "./flags.ts";
 
+const BY_MANIFEST =
+  'Pods come from manifests: put a file in the manifest directory, edit it, or remove it. "volumelet plan" shows what that would do.';
+/** What those who know kubectl or Docker try first. */
+const HABITS: [RegExp, string][] = [
+  [/^(get|ps|ls|list|pods|top)$/, '"volumelet status" lists pods, volumes and claims.'],
+  [/^(describe|inspect|events)$/, '"volumelet explain POD" tells of a pod.'],
+  [/^(apply|create|delete|rm|edit|scale)$/, BY_MANIFEST],
+  [/^(diff|validate|check)$/, '"volumelet plan PATH" checks manifests, and shows what they would change.'],
+  [/^version$/, 'Use "volumelet --version".'],
+];
+
+function unknownCommand(name: string): UsageError {
+  const [, habit] = HABITS.find(([pattern]) => pattern.test(name)) ?? [];
+  const hint = habit ? ` ${habit}` : didYouMean(name, Object.keys(COMMANDS));
+  return new UsageError(`unknown command "${name}".${hint || ' "volumelet --help" lists them.'}`);
+}
+
+const ARGUMENT_HINTS: Partial<Record<string, string>> = {
+  run: " Manifests are given with --pod-manifest-path.",
+  status: ' For one pod, use "volumelet explain POD".',
+};
+
 /** Loading yargs would be a third of the cost of a plan, so it only lays out help. */
 async function helpPage(): Promise<Argv> {
   return (await import("yargs"))
@@ -50,10 +72,7 @@ async function dispatch(argv: string[]): Promise<number> {
   }
   const [name = "run", words] = split(asksHelp ? [argv[1] ?? "", "--help"] : argv);
   const command = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
-  if (!command)
-    throw new UsageError(
-      `unknown command "${name}".${didYouMean(name, Object.keys(COMMANDS)) || ' "volumelet --help" lists them.'}`,
-    );
+  if (!command) throw unknownCommand(name);
 
   const known = optionsOf(command);
   const { flags, args, rest } = normalise(words, known);
@@ -67,7 +86,8 @@ async function dispatch(argv: string[]): Promise<number> {
   const options = valuesOf(flags, known);
 
   const extra = args[command.args[1]] ?? (command.rest ? undefined : rest[0]);
-  if (extra !== undefined) throw new UsageError(`unexpected argument "${extra}". Usage: ${usage}`);
+  if (extra !== undefined)
+    throw new UsageError(`unexpected argument "${extra}".${ARGUMENT_HINTS[name] ?? ""} Usage: ${usage}`);
   if (args.length < command.args[0]) throw new UsageError(`an argument is missing. Usage: ${usage}`);
   const output = [options.output ?? "text"].flat().at(-1);
   if (output !== "text" && output !== "json") throw new UsageError(`-o must be text or json, not "${output}"`);

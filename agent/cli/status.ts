@@ -23,7 +23,7 @@ function titled(header: string, rows: string[][]): string[] {
 
 function statusLines({ node, pods, volumes, claims, drivers, problems, notes }: NodeStatus): string[] {
   const podRows = pods.map(({ pod, state, containers, volumes: own, startedAt }) => {
-    const lasting = containers.filter((it) => !it.init || it.state === "running");
+    const lasting = containers.filter((it) => !it.init || (it.state === "running" && !state.startsWith("Init:")));
     return [
       pod,
       lasting.length > 0 ? `${lasting.filter((it) => it.ready).length}/${lasting.length}` : "-",

@@ -66,6 +66,8 @@ suite("what the commands say", ["mounts"], () => {
     node.write("db", pod("db", {}, { restartPolcy: "Never" }));
     await node.pod("web-0");
     await node.problem("UnknownField");
+    expect((await node.cli(["describe", "web"])).stderr).toContain("volumelet explain POD");
+    expect((await planOf(node, [pod("other")])).stdout).toContain(`take the place of all in ${node.manifests}`);
     expect((await node.cli(["logs", "web"])).stderr).toContain('Did you mean "default/web-0"?');
     expect((await node.cli(["explain", "db"])).stderr).toMatch(/manifest cannot be used: .*db\.yaml:\d+.*restartPolcy/);
   });
