@@ -1,3 +1,4 @@
+import { setTimeout as delay } from "node:timers/promises";
 import { UsageError } from "../problem.ts";
 import { runOf } from "../server/streams.ts";
 import type { Run } from "./command.ts";
@@ -5,6 +6,9 @@ import { findContainer } from "./container.ts";
 import { connect, type Session, type Stream } from "./spdy.ts";
 
 const PROTOCOL = "v4.channel.k8s.io";
+/** What a pipe holds. With more input than this unread, containerd 1.6 may never say how a command ended. */
+const PIPE_BYTES = 64 << 10;
+const VERDICT_PATIENCE_MS = 5000;
 
 /** What the runtime says last: a Kubernetes Status. */
 interface Verdict {
@@ -45,6 +49,14 @@ function passSize(stream: Stream): void {
   tell();
 }
 
+/** Resolves only if the runtime has closed the command's output and then falls silent, with much input sent. */
+async function stuckOnInput(outputs: Promise<Stream>[], { socket }: Session): Promise<Verdict> {
+  for (const output of outputs) await (await output).ended;
+  do await delay(VERDICT_PATIENCE_MS);
+  while (socket.bytesWritten < PIPE_BYTES || socket.isPaused());
+  return { message: "the command closed its output with input unread, and the runtime does not tell its exit status" };
+}
+
 /** Resolves with the command's exit status. */
 async function attach(url: string, { stdin, tty }: { stdin: boolean; tty: boolean }): Promise<number> {
   const session = await connect(url, PROTOCOL);
@@ -65,13 +77,13 @@ async function attach(url: string, { stdin, tty }: { stdin: boolean; tty: boolea
       resolve(error.code === "EPIPE" ? { status: "Success" } : { message: `the output is lost: ${error.message}` }),
     );
   });
-  void session.open("stdout", copyTo(process.stdout, session));
+  const outputs = [session.open("stdout", copyTo(process.stdout, session))];
   if (tty) void session.open("resize").then(passSize);
-  else void session.open("stderr", copyTo(process.stderr, session));
+  else outputs.push(session.open("stderr", copyTo(process.stderr, session)));
   if (stdin) void session.open("stdin").then((stream) => passInput(stream, session));
   if (tty) process.stdin.setRawMode(true);
   try {
-    return exitStatusOf(await verdict);
+    return exitStatusOf(await Promise.race([verdict, stuckOnInput(outputs, session)]));
   } finally {
     if (tty) process.stdin.setRawMode(false);
     session.socket.destroy();

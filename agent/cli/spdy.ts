@@ -36,11 +36,13 @@ export interface Stream {
   /** Returns false if the caller should wait for the socket to drain. */
   write(data: Buffer): boolean;
   end(): void;
+  /** Resolves when the server has no more to send on it. */
+  ended: Promise<void>;
 }
 
 export class Session {
   readonly socket: Socket;
-  readonly #streams = new Map<number, { onReply(): void; onData(data: Buffer): void }>();
+  readonly #streams = new Map<number, { onReply(): void; onData(data: Buffer): void; onEnd(): void }>();
   #unread: Buffer = Buffer.alloc(0);
 
   constructor(socket: Socket) {
@@ -58,11 +60,16 @@ export class Session {
     const packed = deflateRawSync(headers, { finishFlush: constants.Z_SYNC_FLUSH });
     const priorityAndSlot = Buffer.alloc(2);
     this.#send(CONTROL + FRAME.synStream, 0, Buffer.concat([words(id, 0), priorityAndSlot, ...start, packed]));
+    let onEnd = (): void => {};
+    const ended = new Promise<void>((resolve) => {
+      onEnd = resolve;
+    });
     const stream: Stream = {
+      ended,
       write: (data) => this.#send(id, 0, data),
       end: () => void this.#send(id, FIN, Buffer.alloc(0)),
     };
-    return new Promise((resolve) => this.#streams.set(id, { onReply: () => resolve(stream), onData }));
+    return new Promise((resolve) => this.#streams.set(id, { onReply: () => resolve(stream), onData, onEnd }));
   }
 
   #send(head: number, flags: number, body: Buffer): boolean {
@@ -75,11 +82,13 @@ export class Session {
       const end = HEAD_BYTES + this.#unread.readUIntBE(5, 3);
       if (this.#unread.length < end) return;
       const head = this.#unread.readUInt32BE(0);
+      const flags = this.#unread.readUInt8(4);
       const body = this.#unread.subarray(HEAD_BYTES, end);
       this.#unread = this.#unread.subarray(end);
       if (head === CONTROL + FRAME.synReply) this.#streams.get(body.readUInt32BE(0))?.onReply();
       else if (head === CONTROL + FRAME.ping) this.#send(head, 0, body);
       else if (body.length > 0) this.#streams.get(head)?.onData(body);
+      if (flags & FIN) this.#streams.get(head)?.onEnd();
     }
   }
 }

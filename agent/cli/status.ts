@@ -5,6 +5,7 @@ import type { NodeStatus } from "../status.ts";
 import { bytes } from "../text.ts";
 import type { Invocation, Run } from "./command.ts";
 import { interruption } from "./interrupt.ts";
+import { withLastKnown } from "./last-known.ts";
 import { paint, paragraphs, print, printJson, problemLines, span, table } from "./output.ts";
 import { layoutOf, withAgentsSettings } from "./settings.ts";
 
@@ -87,7 +88,7 @@ export async function fetchStatus(invocation: Invocation): Promise<NodeStatus> {
   const { inspect, readManifests, statusFromDisk } = await import("../inspection.ts");
   const config = withAgentsSettings(invocation);
   const update = await readManifests(config, [config.manifestPath].filter(Boolean));
-  return inspect(config, update, statusFromDisk, { withoutCluster: "go on" });
+  return withLastKnown(await inspect(config, update, statusFromDisk, { withoutCluster: "go on" }), layout);
 }
 
 async function watch(invocation: Invocation): Promise<number> {

@@ -1,0 +1,27 @@
+/** Adds to a status from the disk what only the agent could see: a probe's answer, or why a container did not start. */
+import type { Layout } from "../../plugins/layout.ts";
+import { lastProblems } from "../pods/last-problems.ts";
+import type { Problem } from "../problem.ts";
+import type { NodeStatus, PodReport } from "../status.ts";
+
+/** Of a pod that has started, the runtime tells the rest as it is now. */
+const UNSEEN = /^(Unhealthy|HostPortNotMapped)$/;
+
+function stillLikely({ uid, state, phase, problems }: PodReport, layout: Layout): Problem[] {
+  if (/^(Terminating|Orphaned)$/.test(state)) return [];
+  const unexplained = phase === "Pending" && problems.length === 0;
+  return lastProblems(layout, uid)
+    .filter(({ reason, volume }) => volume === undefined && (unexplained || UNSEEN.test(reason)))
+    .filter(({ reason }) => !problems.some((it) => it.reason === reason))
+    .map((problem) => ({ ...problem, message: `${problem.message} (when the agent last ran)` }));
+}
+
+export function withLastKnown(status: NodeStatus, layout: Layout): NodeStatus {
+  const problems = [...status.problems];
+  const pods = status.pods.map((pod) => {
+    const added = stillLikely(pod, layout);
+    problems.push(...added);
+    return { ...pod, problems: [...pod.problems, ...added] };
+  });
+  return { ...status, pods, problems };
+}
