@@ -18,6 +18,9 @@ export interface CheckFailure {
   count: number;
 }
 
+/** A probe that fails while a container starts up is in order. This is the kubelet's default `failureThreshold`. */
+export const PATIENT_FAILURES = 3;
+
 export class Checks {
   readonly #failures = new Map<string, CheckFailure>();
   readonly #counts = new Map<string, ProbeCount>();
@@ -42,8 +45,9 @@ export class Checks {
   failed(container: string, check: CheckName, message: string): void {
     const key = `${container} ${check}`;
     const old = this.#failures.get(key);
-    this.#failures.set(key, { container, check, message, count: (old?.count ?? 0) + 1 });
-    if (old?.message !== message) this.#onChange();
+    const count = (old?.count ?? 0) + 1;
+    this.#failures.set(key, { container, check, message, count });
+    if (old?.message !== message || count === PATIENT_FAILURES) this.#onChange();
   }
 
   count(container: string, probe: ProbeKind, result: ProbeResult): void {
