@@ -14,6 +14,8 @@ import { NetworkGate } from "./network-gate.ts";
 const RELIST_MS = 1000;
 /** Only a safety net, while every running container is being watched. */
 const SLOW_RELIST_MS = 30_000;
+/** A sandbox that the last agent asked for may be finished after this one's first list, so it looks often at first. */
+const AFTERMATH_MS = 5000;
 /** The runtime learns of an exit a little after the kernel. These are the pauses between looks for it. */
 const CATCH_UP_MS = [10, 15, 25, 50, 100, 200, 400, 800, 1600];
 
@@ -91,10 +93,11 @@ export class Runtime {
   /** Resolves after a first attempt to list the pods. `onOwnPod` is told of each pod whose sandbox this agent made. */
   async start(onOwnPod: (uid: string) => void): Promise<void> {
     await this.#relist(onOwnPod);
+    const calmAt = Date.now() + AFTERMATH_MS;
     void (async () => {
       while (!this.#stop.signal.aborted) {
         const covered = this.trouble === undefined && (this.#streaming || this.#exits.coversAll);
-        await this.#bell.sleep(covered ? SLOW_RELIST_MS : RELIST_MS);
+        await this.#bell.sleep(covered && Date.now() >= calmAt ? SLOW_RELIST_MS : RELIST_MS);
         if (!this.#stop.signal.aborted) await this.#relist(onOwnPod);
       }
     })();
