@@ -12,8 +12,26 @@ export function amountOf(container: V1Container, kind: "requests" | "limits", re
   return resource === "cpu" ? millis(quantity) : units(quantity);
 }
 
-/** The most that a pod's containers ask for at one time. */
+/** What `spec.resources` says, or 0. A missing request is that of the containers, or else equals the limit. */
+export function podLevelAmount(pod: Pod, kind: "requests" | "limits", resource: string): number {
+  const { resources } = pod.spec;
+  const stated = amountOf({ name: "", resources }, kind, resource);
+  if (stated === 0 || resources?.[kind]?.[resource] !== undefined) return stated;
+  return containersAmount(pod, kind, resource) || stated;
+}
+
+/** What a pod takes of the node. */
 export function podAmount(pod: Pod, kind: "requests" | "limits", resource: string): number {
+  const overhead = amountOf({ name: "", resources: { limits: pod.spec.overhead } }, "limits", resource);
+  return (podLevelAmount(pod, kind, resource) || containersAmount(pod, kind, resource)) + overhead;
+}
+
+/** A container without a limit has that of its pod. */
+export const containerLimit = (pod: Pod, container: V1Container, resource: string): number =>
+  amountOf(container, "limits", resource) || podLevelAmount(pod, "limits", resource);
+
+/** The most that a pod's containers ask for at one time. */
+function containersAmount(pod: Pod, kind: "requests" | "limits", resource: string): number {
   let sidecars = 0;
   let peak = 0;
   for (const container of pod.spec.initContainers ?? []) {
@@ -22,16 +40,15 @@ export function podAmount(pod: Pod, kind: "requests" | "limits", resource: strin
     if (isSidecar(container)) sidecars += amount;
   }
   const running = pod.spec.containers.reduce((sum, container) => sum + amountOf(container, kind, resource), sidecars);
-  const overhead = amountOf({ name: "", resources: { limits: pod.spec.overhead } }, "limits", resource);
-  return Math.max(peak, running) + overhead;
+  return Math.max(peak, running);
 }
 
-/** The resources that any container of a pod names. */
+/** The resources that a pod or any of its containers names. */
 export function resourceNames(pod: Pod): string[] {
-  const containers = [...(pod.spec.initContainers ?? []), ...pod.spec.containers];
+  const askers = [pod.spec, ...(pod.spec.initContainers ?? []), ...pod.spec.containers];
   return [
     ...new Set(
-      containers.flatMap(({ resources }) =>
+      askers.flatMap(({ resources }) =>
         Object.keys({ ...pod.spec.overhead, ...resources?.requests, ...resources?.limits }),
       ),
     ),
@@ -46,6 +63,6 @@ export const asksForExtended = (pod: Pod): boolean => resourceNames(pod).some(is
 /** The limit of the pod as a whole. There is none if any container lacks one. */
 export function podLimit(pod: Pod, resource: string): number | undefined {
   const containers = [...(pod.spec.initContainers ?? []), ...pod.spec.containers];
-  const limited = containers.every((container) => amountOf(container, "limits", resource) > 0);
+  const limited = containers.every((container) => containerLimit(pod, container, resource) > 0);
   return limited ? podAmount(pod, "limits", resource) : undefined;
 }

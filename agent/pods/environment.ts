@@ -57,7 +57,7 @@ export function environmentOf(pod: Pod, container: V1Container, inputs: Environm
     if (data.has(ref.key) || ref.optional) return data.get(ref.key)?.toString();
     throw new VolumeError(
       "KeyNotFound",
-      `${kind} "${ref.name}" has no key "${ref.key}".${didYouMean(ref.key, data.keys())}`,
+      `couldn't find key ${ref.key} in ${kind} ${pod.metadata.namespace}/${ref.name}.${didYouMean(ref.key, data.keys())}`,
     );
   };
 

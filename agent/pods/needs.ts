@@ -85,11 +85,6 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
 
   refuse(spec.os && spec.os.name !== "linux", "spec.os.name", "is not linux", "PodOSNotSupported");
   refuse(spec.hostUsers === false, "spec.hostUsers", `asks for a user namespace, which ${never}`);
-  refuse(
-    Object.keys({ ...spec.resources?.limits, ...spec.resources?.requests }).length,
-    "spec.resources",
-    `${never}; set them on the containers`,
-  );
   refuse(spec.resourceClaims?.length, "spec.resourceClaims", never);
   refuse(
     spec.schedulingGates?.length,

@@ -3,7 +3,7 @@ import type { V1Container } from "@kubernetes/client-node";
 import type { Resources } from "../../cri/generated/runtime/v1/Resources.ts";
 import type { Pod } from "../../plugins/objects.ts";
 import { bytesAsQuantity, units } from "../../plugins/quantity.ts";
-import { amountOf, isSidecar, podAmount, podLimit } from "../../plugins/resources.ts";
+import { amountOf, containerLimit, isSidecar, podAmount, podLevelAmount, podLimit } from "../../plugins/resources.ts";
 import type { Machine } from "../node-facts.ts";
 
 export type QosClass = "Guaranteed" | "Burstable" | "BestEffort";
@@ -12,12 +12,17 @@ export const CPU_PERIOD_MICROS = 100_000;
 const GUARANTEED_OOM_SCORE = -997;
 
 export function qosClass(pod: Pod): QosClass {
-  const amounts = [...(pod.spec.initContainers ?? []), ...pod.spec.containers].flatMap((container) =>
+  const ofPod = ["cpu", "memory"].map((resource) => ({
+    request: podLevelAmount(pod, "requests", resource),
+    limit: podLevelAmount(pod, "limits", resource),
+  }));
+  const ofContainers = [...(pod.spec.initContainers ?? []), ...pod.spec.containers].flatMap((container) =>
     ["cpu", "memory"].map((resource) => ({
       request: amountOf(container, "requests", resource),
       limit: amountOf(container, "limits", resource),
     })),
   );
+  const amounts = ofPod.some(({ request }) => request > 0) ? ofPod : ofContainers;
   if (amounts.every(({ request, limit }) => request + limit === 0)) return "BestEffort";
   return amounts.every(({ request, limit }) => limit > 0 && request === limit) ? "Guaranteed" : "Burstable";
 }
@@ -50,11 +55,11 @@ export interface ResourceSettings {
 
 export function containerResources(pod: Pod, container: V1Container, settings: ResourceSettings): Resources {
   const { machine, cpuCfsQuota, cgroupV2, hasSwapController } = settings;
-  const memory = amountOf(container, "limits", "memory");
+  const memory = containerLimit(pod, container, "memory");
   const hugePages = Object.keys(machine.capacity).filter((name) => name.startsWith("hugepages-"));
   return {
     cpuShares: cpuShares(amountOf(container, "requests", "cpu")),
-    ...(cpuCfsQuota && { cpuPeriod: CPU_PERIOD_MICROS, cpuQuota: cpuQuota(amountOf(container, "limits", "cpu")) }),
+    ...(cpuCfsQuota && { cpuPeriod: CPU_PERIOD_MICROS, cpuQuota: cpuQuota(containerLimit(pod, container, "cpu")) }),
     memoryLimitInBytes: memory,
     // No swap, as with the kubelet's default. In version 1 the limit covers memory and swap together.
     ...(!cgroupV2 && hasSwapController && { memorySwapLimitInBytes: memory }),
@@ -62,7 +67,7 @@ export function containerResources(pod: Pod, container: V1Container, settings: R
     oomScoreAdj: oomScore(pod, container, machine),
     hugepageLimits: hugePages.map((name) => ({
       pageSize: bytesAsQuantity(units(name.slice("hugepages-".length))).replace("i", "B"),
-      limit: amountOf(container, "limits", name),
+      limit: containerLimit(pod, container, name),
     })),
   };
 }

@@ -106,6 +106,15 @@ suite("what a pod is refused for, and what it is told", ["kubernetes", "containe
     ]);
   });
 
+  test("a pod's own resources count at admission, and bound its containers", async ({ live: node, runtime }) => {
+    const resources = { requests: MOST_CPU.requests, limits: { memory: "64Mi" } };
+    await node.run(pod("web", {}, { resources }));
+    const limit = "cat /sys/fs/cgroup/memory.max 2>/dev/null || cat /sys/fs/cgroup/memory/memory.limit_in_bytes";
+    expect(await runtime.exec("web", limit)).toBe(String(64 << 20));
+    node.write("second", pod("second", {}, { resources }));
+    expect((await node.problem("OutOfcpu")).pod).toBe("default/second");
+  });
+
   test("a pod waits for the network, may be deleted meanwhile, and is told of a host port that nothing maps", async ({
     cluster,
     member,
