@@ -155,10 +155,11 @@ class Trial {
     await agent.host
       .discard(join(root, VIEWS))
       .catch((error) => this.#note([{ reason: "TryFailed", message: messageOf(error) }]));
+    agent.claims?.endTrial();
     source.removePods();
     // Only a later interrupt cuts the teardown short: one key press may reach this process twice.
     await settled(agent, interruption(1000));
-    await agent.claims?.deleteProvisioned();
+    const spared = (await agent.claims?.deleteProvisioned()) ?? [];
     const { pods, volumes, claims, problems } = agent.status();
     await agent.stop();
     if (pods.length + volumes.length > 0 || claims.some(({ provisioned }) => provisioned)) {
@@ -171,7 +172,7 @@ class Trial {
     }
     const host = new Host({ layout: new Layout(root), log: silentLog });
     await host.discard(root).finally(() => host.close());
-    this.#say("Nothing is left.");
+    this.#say(...(spared.length > 0 ? spared.map(plain) : ["Nothing is left."]));
   }
 }
 
