@@ -26,8 +26,6 @@ import { readRecord, writeRecord } from "./records.ts";
 
 const LOCK_EXCLUSIVE_AT_ONCE = 2 | 4;
 
-export { canonical } from "../plugins/layout.ts";
-
 export function answers(socket: string): Promise<boolean> {
   const attempt = (path: string): Promise<boolean> =>
     new Promise((resolve) => {

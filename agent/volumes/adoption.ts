@@ -18,10 +18,12 @@ export async function adopt(wanted: DesiredMount, actual: ActualState, registry:
 
   const { revision, shared, handle = {} } = wanted.description;
   const sound = current !== undefined || (found.state === "mounted" && (revision !== undefined || !plugin?.inspect));
+  // It may have been set up under another name of the root, and its driver knows it by that one.
+  const keepsPath = !found.unidentified && (found.isMount || (sound && !!found.handle.driver));
   actual.setMount({
     ...actualOf(wanted),
-    // It may have been mounted under another name of the root, and its driver knows it by that one.
-    path: found.isMount && !found.unidentified ? found.path : wanted.path,
+    path: keepsPath ? found.path : wanted.path,
+    notes: found.notes,
     state: sound ? "mounted" : "uncertain",
     isMount: found.isMount,
     revision: current && revision,

@@ -7,8 +7,8 @@ import type { PluginRegistry } from "../../plugins/registry.ts";
 import { namesIn } from "../records.ts";
 import { ActualState } from "./actual-state.ts";
 import { mountKey, volumeName } from "./desired-state.ts";
-import { type DeviceRecord, type MountRecord, readLedger } from "./ledger.ts";
-import { fromDisk } from "./recorded-paths.ts";
+import type { DeviceRecord, MountRecord } from "./ledger.ts";
+import { recordsUnder } from "./root-changes.ts";
 
 /** A volume's directory that has no record. */
 type Unrecorded = MountPlace & Identity & { path: string; unidentified?: string };
@@ -40,27 +40,9 @@ export function placesOf(layout: Layout, podUid: string): MountPlace[] {
   );
 }
 
-/**
- * The records, under today's root. A driver that left no mount under another name of the root may not have seen that
- * name, as one in a pod does not. It is asked again.
- */
-function recordsOf(layout: Layout, table: MountTable): Pick<Findings, "mounts" | "devices"> {
-  const stored = readLedger(layout);
-  return {
-    mounts: stored.mounts.map((it) => {
-      const { record, respelt } = fromDisk(it, layout, table);
-      return respelt && record.handle.driver ? { ...record, state: "uncertain" } : record;
-    }),
-    devices: stored.devices.map((it) => {
-      const { record, respelt } = fromDisk(it, layout, table);
-      return respelt && record.handle.driver && record.mount === "mounted" ? { ...record, mount: "uncertain" } : record;
-    }),
-  };
-}
-
 /** `table` must follow the layout's links. */
 export function survey(layout: Layout, registry: PluginRegistry, table: MountTable): Findings {
-  const { mounts, devices } = recordsOf(layout, table);
+  const { mounts, devices } = recordsUnder(layout, table);
   const recorded = new Set(mounts.map(mountKey));
   const identify = (place: MountPlace): Unrecorded => {
     const directory = layout.volume(place);

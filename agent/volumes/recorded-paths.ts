@@ -1,6 +1,5 @@
 /** The paths in mount and device records. On disk they are relative to the root directory, so that it can be moved. */
 import { isAbsolute, join } from "node:path";
-import type { MountTable } from "../../plugins/host/mount-table.ts";
 import { HOST_PATH } from "../../plugins/host-path.ts";
 import { canonical, type Layout } from "../../plugins/layout.ts";
 import { LOCAL, sourceName } from "../../plugins/local.ts";
@@ -40,29 +39,28 @@ export function toDisk<Entry extends Placed & { handle: Handle }>(entry: Entry, 
   return { ...entry, path: rest, summary, toldRoot: hasDriver ? root : undefined };
 }
 
-/**
- * A record with its paths under today's root. Format 1 has absolute paths, under the root as it was then.
- *
- * A driver knows a volume by the very path that it was given. So what is still mounted keeps the spelling that it had.
- * `respelt` tells that the same directory has a new name, with nothing mounted there.
- */
-export function fromDisk<Entry extends Placed>(
-  stored: Entry & Told,
-  layout: Layout,
-  table: MountTable,
-): { record: Entry; respelt: boolean } {
+/** Where a record's volume stands. */
+export interface Reading<Entry> {
+  /** With its paths under today's root. */
+  record: Entry;
+  /** The path that it was set up at, if that is under another name of this very root. */
+  alias?: { root: string; path: string };
+  /** The path that it was set up at, if that is under another directory: the root has been moved or copied since. */
+  original?: string;
+}
+
+/** Format 1 has absolute paths, under the root as it was then, with its symlinks resolved. */
+export function fromDisk<Entry extends Placed>(stored: Entry & Told, layout: Layout): Reading<Entry> {
   const { root, rest } = split(stored, layout);
   const { toldRoot = root, ...fields } = stored;
   const record = fields as unknown as Entry;
   if (record.summary) record.summary = summaryWith(record, (path) => layout.absolute(sourceName(record.name, path)));
   if (record.source && record.plugin === LOCAL) record.source = sourceName(record.name, record.source);
-  if (rest === undefined) return { record, respelt: false };
+  if (rest === undefined) return { record };
 
   record.path = layout.absolute(rest);
-  const isOtherName = toldRoot && toldRoot !== layout.root && canonical(toldRoot) === layout.resolve(layout.root);
-  if (!isOtherName) return { record, respelt: false };
-  if (table.within(record.path).length === 0) return { record, respelt: true };
-  layout.addSpelling(toldRoot);
-  record.path = join(toldRoot, rest);
-  return { record, respelt: false };
+  if (toldRoot === undefined || toldRoot === layout.root) return { record };
+  const real = canonical(toldRoot);
+  if (real !== layout.resolve(layout.root)) return { record, original: join(real, rest) };
+  return { record, alias: { root: toldRoot, path: join(toldRoot, rest) } };
 }

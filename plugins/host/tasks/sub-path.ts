@@ -89,10 +89,11 @@ export function bindSubPath(request: SubPath & { at: string }): boolean {
     const source = fstatSync(fd, { bigint: true });
     if (kindOf(at) === "mount") return shows(at, source);
     const old = ifExists(() => lstatSync(at));
-    if (old) (old.isDirectory() ? rmdirSync : unlinkSync)(at);
+    // A directory will do as it is. In a root that was restored from a backup it holds a copy of what was bound there.
+    if (old && !(old.isDirectory() && source.isDirectory())) (old.isDirectory() ? rmdirSync : unlinkSync)(at);
 
     mkdirSync(dirname(at), { recursive: true, mode: 0o750 });
-    if (source.isDirectory()) mkdirSync(at, 0o750);
+    if (source.isDirectory()) mkdirSync(at, { recursive: true, mode: 0o750 });
     else closeSync(openSync(at, "wx", 0o640));
     mount(`subPath "${request.subPath}" at ${at}`, pathOf(fd), at, null, MS.BIND, null);
     return true;
