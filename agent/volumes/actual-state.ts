@@ -43,7 +43,7 @@ export interface ActualDevice extends DeviceRef {
   isMount?: boolean;
   /** Found at start, and not wanted since. Some source that has not been read yet may want it. */
   found?: boolean;
-  /** Its mounts under another root, of which this one is a copy. */
+  /** Mounts of it that its own path does not lead to: under a root of which this one is a copy, or made from a pod's. */
   inUseAt?: string[];
   /** `namespace/name` of the pod that let go of it last, by which people ask why it is still there. */
   lastPod?: string;

@@ -6,7 +6,7 @@ import type { PluginRegistry } from "../../plugins/registry.ts";
 import type { ActualDevice, ActualMount, ActualState } from "./actual-state.ts";
 import type { DesiredMount } from "./desired-state.ts";
 import type { Ledger } from "./ledger.ts";
-import { mountedElsewhere, mountsElsewhere } from "./mounted-elsewhere.ts";
+import { mountedElsewhere, mountsElsewhere, rememberMountsElsewhere } from "./mounted-elsewhere.ts";
 import type { Handshake, Operation } from "./planner.ts";
 import { mountRef, mountRequest } from "./requests.ts";
 import { begin, complete, type Outcome } from "./transitions.ts";
@@ -210,6 +210,7 @@ export class Executor {
   async #unmount(mount: ActualMount, signal: AbortSignal): Promise<void> {
     const { actual, host } = this.#parts;
     const ref = mountRef(mount, actual, host.layout);
+    await rememberMountsElsewhere(mount, actual, host);
     host.abandon(mount.path);
     // These binds hold the volume's filesystem busy, and a tree is never deleted while they show its files.
     await host.discard(host.layout.subPaths(mount.podUid, mount.name));

@@ -4,9 +4,11 @@ import { VolumeError } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import { type MountEntry, MountTable } from "../../plugins/host/mount-table.ts";
 import type { Layout } from "../../plugins/layout.ts";
-import type { ActualDevice, ActualState } from "./actual-state.ts";
+import type { ActualDevice, ActualMount, ActualState } from "./actual-state.ts";
 
 export const MOUNTED_ELSEWHERE = "MountedElsewhere";
+
+type Reader = Pick<Host, "layout" | "mountsWithin">;
 
 /** The places of the node's volumes, without the root directory, which may be visible under several paths. */
 function ownPlaces(actual: ActualState, layout: Layout): string[] {
@@ -25,37 +27,42 @@ function ownPlaces(actual: ActualState, layout: Layout): string[] {
 const shows = (other: MountEntry, staged: MountEntry): boolean =>
   other.device === staged.device && (other.root === staged.root || staged.root === "/");
 
-/** The mount points that keep a device in use, although no pod of this agent has it. */
-export async function mountsElsewhere(
-  device: ActualDevice,
-  actual: ActualState,
-  host: Pick<Host, "layout" | "mountsWithin">,
-): Promise<string[]> {
-  const underOtherRoot = await Promise.all((device.inUseAt ?? []).map((path) => host.mountsWithin(path)));
-  const references = await otherReferences(device, actual, host);
-  return [...new Set([...underOtherRoot.flat().map(({ at }) => at), ...references])];
-}
-
-/** The mount points that show a device's filesystem, and belong neither to it nor to another volume. */
-async function otherReferences(
-  device: ActualDevice,
-  actual: ActualState,
-  host: Pick<Host, "layout" | "mountsWithin">,
-): Promise<string[]> {
-  if (!device.path || device.block) return [];
-  const ids = new Set((await host.mountsWithin(device.path)).map(({ id }) => id));
+/** The mounts that show what is mounted at or under `path`, and belong to no volume of the node. */
+async function referencesTo(path: string, actual: ActualState, host: Reader): Promise<MountEntry[]> {
+  const ids = new Set((await host.mountsWithin(path)).map(({ id }) => id));
   if (ids.size === 0) return [];
   const places = ownPlaces(actual, host.layout);
   const isOwn = ({ at }: MountEntry): boolean => places.some((place) => `${at}/`.includes(`${place}/`));
 
-  // The table is in order of age. A mount that was there first is what the driver staged from, and will never go.
-  const staged: MountEntry[] = [];
-  const others: string[] = [];
+  // The table is in order of age. A mount that was there first is what the driver mounted from, and will never go.
+  const ours: MountEntry[] = [];
+  const others: MountEntry[] = [];
   for (const entry of MountTable.read().entries) {
-    if (ids.has(entry.id)) staged.push(entry);
-    else if (staged.some((it) => shows(entry, it)) && !isOwn(entry)) others.push(entry.at);
+    if (ids.has(entry.id)) ours.push(entry);
+    else if (ours.some((it) => shows(entry, it)) && !isOwn(entry)) others.push(entry);
   }
   return others;
+}
+
+/** The mount points that keep a device in use, although no pod of this agent has it. */
+export async function mountsElsewhere(device: ActualDevice, actual: ActualState, host: Reader): Promise<string[]> {
+  const remembered = await Promise.all((device.inUseAt ?? []).map((path) => host.mountsWithin(path)));
+  const references = device.path && !device.block ? await referencesTo(device.path, actual, host) : [];
+  return [...new Set([...remembered.flat(), ...references].map(({ at }) => at))];
+}
+
+/**
+ * A driver that does not stage mounts its disk straight into the pod. Once that mount has gone, nothing tells which
+ * filesystem is the volume's, so its other mounts are noted first.
+ */
+export async function rememberMountsElsewhere(mount: ActualMount, actual: ActualState, host: Reader): Promise<void> {
+  const before = actual.device(mount.volume);
+  if (!before?.attachable || before.isMount || mount.block) return;
+  const onDisk = (await referencesTo(mount.path, actual, host)).filter(({ source }) => source.startsWith("/dev/"));
+  const device = actual.device(mount.volume);
+  if (!device || onDisk.length === 0) return;
+  const inUseAt = new Set([...(device.inUseAt ?? []), ...onDisk.map(({ at }) => at)]);
+  actual.setDevice({ ...device, inUseAt: [...inUseAt] });
 }
 
 export function mountedElsewhere(device: ActualDevice, others: string[]): VolumeError {

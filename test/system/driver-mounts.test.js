@@ -221,6 +221,19 @@ suite("a staged filesystem that is mounted elsewhere", ["loop"], () => {
     await node.clean();
   });
 
+  test("the disk of a driver that does not stage is not detached either", async ({ makeNode, driver }) => {
+    driver.can.delete("stage");
+    const node = await makeNode({ flags: [`--csi-endpoint=${driver.socket}`] }).start();
+    const web = await node.run(csiPair(driver, "disk"), user("web"));
+    const backup = directoryWith();
+    sh('mount --bind "$1" "$2"', web.path("data"), backup);
+    await node.delete(web);
+    expect((await node.problem("MountedElsewhere")).message).toContain(backup);
+    expect(driver.requests("ControllerUnpublishVolume")).toEqual([]);
+    sh('umount "$1"', backup);
+    await node.clean();
+  });
+
   test("a flexVolume's disk is not detached while another mount namespace has it", async ({ node }) => {
     node.write("disk", sources.flexVolume(node));
     const web = await node.run(user("web"));
