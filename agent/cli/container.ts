@@ -32,11 +32,14 @@ export async function findContainer(invocation: Invocation): Promise<Target> {
     );
   const client = new CriClient({ endpoint: config.runtimeEndpoint, timeoutMs: config.runtimeTimeoutMs });
   const observer = new Observer(client, layoutOf(config).root);
-  const container = pod.containers.find((it) => it.name === name);
-  if (container && container.state !== "running" && !container.lastExit && container.restarts === 0) {
-    const why = pod.waitingFor ? `it is waiting for ${pod.waitingFor}` : container.state;
-    throw new Error(`container "${name}" has not started (${why}). "volumelet explain ${pod.pod}" says more`);
-  }
+  const look = async (): Promise<PodState> => {
+    const state = await observer.observe(pod.uid, NOTHING);
+    if (state.containers.some((it) => it.name === name && it.state !== "created")) return state;
+    const why = pod.waitingFor ? `waiting for ${pod.waitingFor}` : pod.state;
+    throw new Error(
+      `container "${name}" is waiting to start (the pod is ${why}). "volumelet explain ${pod.pod}" says more`,
+    );
+  };
   const waiting = pod.containers.some((it) => it.name === name && it.state !== "running" && it.exitCode === undefined);
-  return { client, pod: pod.pod, name, waiting, look: () => observer.observe(pod.uid, NOTHING) };
+  return { client, pod: pod.pod, name, waiting, look };
 }

@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from "node:crypto";
 import { expect } from "vitest";
 import { test } from "../harness/fixtures.js";
-import { container, IDLE, pod } from "../harness/objects.js";
+import { container, IDLE, pod, uses } from "../harness/objects.js";
 import { suite } from "../harness/suite.js";
 import { MAIN, run, until } from "../harness/util.js";
 
@@ -37,6 +37,12 @@ suite("exec and logs", ["containerd"], () => {
 
     const onTerminal = `script -qec '"$NODE" "$MAIN" exec --root-dir="$ROOT" -it web -- sh -c "tty; exit 4"' /dev/null`;
     expect(await shell(live, onTerminal)).toMatchObject({ status: 4, stdout: expect.stringContaining("/dev/pts/") });
+  });
+
+  test("a container that has not started points to explain", async ({ live }) => {
+    live.write("db", pod("db", { data: uses("absent") }));
+    await live.problem("ClaimNotFound");
+    expect((await live.cli(["logs", "db"])).stderr).toMatch(/waiting to start .*"volumelet explain default\/db"/);
   });
 
   test("logs -f ends with its container", async ({ live }) => {

@@ -1,9 +1,9 @@
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { expect } from "vitest";
 import { test } from "../harness/fixtures.js";
 import { configMap, manifest, pod, uses, workload } from "../harness/objects.js";
 import { suite } from "../harness/suite.js";
-import { directoryWith, put, until } from "../harness/util.js";
+import { directoryWith, put, sh, until } from "../harness/util.js";
 
 const planOf = (node, objects, ...flags) =>
   node.cli(["plan", put(join(directoryWith(), "new.yaml"), manifest(objects)), ...flags]);
@@ -70,6 +70,19 @@ suite("what the commands say", ["mounts"], () => {
     expect((await planOf(node, [pod("other")])).stdout).toContain(`take the place of all in ${node.manifests}`);
     expect((await node.cli(["logs", "web"])).stderr).toContain('Did you mean "default/web-0"?');
     expect((await node.cli(["explain", "db"])).stderr).toMatch(/manifest cannot be used: .*db\.yaml:\d+.*restartPolcy/);
+  });
+
+  test("the last good version of a manifest under the root follows the root", async ({ makeNode }) => {
+    const node = makeNode();
+    node.manifests = dirname(put(join(node.root, "manifests/web.yaml"), manifest(pod("web"))));
+    await node.start(`--pod-manifest-path=${node.manifests}`);
+    await node.pod("web");
+    await node.stop();
+    const copy = join(directoryWith(), "root");
+    sh('cp -a "$1" "$2"', node.root, copy);
+    put(join(copy, "manifests/web.yaml"), "kind: [");
+    const { notes } = await node.plan(`--root-dir=${copy}`, `--pod-manifest-path=${copy}/manifests`);
+    expect(notes).toMatchObject([{ reason: "LastGoodVersion", file: join(copy, "manifests/web.yaml") }]);
   });
 
   test("the agent answers while it reads a large manifest", async ({ node }) => {
