@@ -4,6 +4,7 @@ import type { DriverReport } from "../plugins/drivers.ts";
 import { fullName } from "../plugins/objects.ts";
 import type { VolumeStats } from "../plugins/plugin.ts";
 import { withClaimUsage } from "./claim-usage.ts";
+import { PATIENT_FAILURES } from "./pods/checks.ts";
 import type { PodWorker } from "./pods/worker.ts";
 import type { Problem } from "./problem.ts";
 import { PENDING } from "./sources/objects.ts";
@@ -117,9 +118,6 @@ function stuckProblem({ name, state, message = state, lastExit }: ContainerRepor
 }
 
 const exitWords = ({ exitCode, reason }: ExitReport): string => `it last ended with exit code ${exitCode} (${reason})`;
-
-/** A probe that fails while a container starts up is in order. This is the kubelet's default `failureThreshold`. */
-const PATIENT_FAILURES = 3;
 
 function probeProblems({ name, ready, state, failedChecks = [] }: ContainerReport): Problem[] {
   if (ready) return [];
