@@ -31,10 +31,10 @@ function namesIn(directories, except) {
   return new Set(code.join("\n").match(/\w+/g));
 }
 
-// To validate a field, to refuse it or to copy it into a mirror pod is not to act on it.
+// To validate a field, to refuse it, to hash it or to copy it into a mirror pod is not to act on it.
 const ACTED_ON = namesIn(
   ["agent/pods", "agent/volumes", "agent/cluster", "cri", "plugins"],
-  /\/(needs|static-pods)\.ts$/,
+  /\/(needs|static-pods|config-hash)\.ts$/,
 );
 
 const ABLE_NODE = { appArmor: true, seLinux: true, allowedUnsafeSysctls: [], clusterDomain: "cluster.local" };
