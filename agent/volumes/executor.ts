@@ -29,6 +29,8 @@ export interface ExecutorParts {
     | "unmount"
   >;
   handshake?: Handshake;
+  /** In a cluster, tells the claim that its volume is about to grow. It throws if that must wait. */
+  beforeExpand?(wanted: DesiredMount, signal: AbortSignal): Promise<void>;
 }
 
 export function leftAlone(mount: ActualMount): VolumeError {
@@ -124,6 +126,7 @@ export class Executor {
       case "mountDevice":
         return this.#mountDevice(plugin, wanted, signal);
       case "expand":
+        await this.#parts.beforeExpand?.(wanted, signal);
         if (wanted.growth) await plugin.expand?.(mountRequest(wanted, actual), wanted.growth, signal);
         return {};
       default:
