@@ -33,7 +33,7 @@ export function nodeCalls(driver, nodeId, view) {
   }
 
   async function unmountAll(path) {
-    if (view.isMounted(join(path, SUBMOUNT))) {
+    if (habits.has("submounts") && view.isMounted(join(path, SUBMOUNT))) {
       // Or the unmount would reach the submount's twins, in the staging path and in other pods.
       await view.mount("--make-rslave", path);
       await view.unmount(join(path, SUBMOUNT));
