@@ -1,4 +1,5 @@
 import { readdirSync } from "node:fs";
+import { isDeepStrictEqual } from "node:util";
 import { ifExists, messageOf } from "../../plugins/errors.ts";
 import type { MountTable } from "../../plugins/host/mount-table.ts";
 import { type Layout, type MountPlace, unescapeName } from "../../plugins/layout.ts";
@@ -77,7 +78,9 @@ export function rebuild(findings: Findings, isMounted: (path: string) => boolean
 
   for (const record of findings.devices) {
     const { boot: _, ...device } = record;
-    const attach = record.attach === "attached" && record.boot !== boot ? "uncertain" : record.attach;
+    // An attach that gave nothing and led to no mount may have lacked the driver's controller, which may be here now.
+    const isUnproven = record.mount !== "mounted" && isDeepStrictEqual(record.attachment, {});
+    const attach = record.attach === "attached" && (record.boot !== boot || isUnproven) ? "uncertain" : record.attach;
     const mount = record.mount === "mounted" && !holds(record) ? "uncertain" : record.mount;
     // Whatever took the mount away may have taken the disk too.
     actual.setDevice({
