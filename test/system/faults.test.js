@@ -5,6 +5,7 @@ import fc from "fast-check";
 import { expect } from "vitest";
 import { Host } from "../../plugins/host/host.ts";
 import { project } from "../../plugins/host/tasks/atomic-directory.ts";
+import { ownSlice } from "../../plugins/host/tasks/ownership.ts";
 import { Layout } from "../../plugins/layout.ts";
 import { silentLog } from "../../plugins/log.ts";
 import { failure, LoopDriver } from "../csi-driver/driver.js";
@@ -242,16 +243,17 @@ suite("files in volumes", ["root"], () => {
 
   test("89776: an OnRootMismatch walk that is cut short is finished", async ({ node }) => {
     const disk = directoryWith({ "a/file": "", "b/file": "" });
-    // An immutable file stops the walk midway, as a crash would.
-    sh('chattr +i "$1/b/file"', disk);
+    // One slice of the walk and no more, which is what a crash leaves.
+    const { rest } = ownSlice({ top: disk, group: 2000, directories: ["./a", "./b"], forMs: 0 }, () => {});
+    expect([rest, statSync(join(disk, "a/file")).gid, statSync(disk).gid]).toEqual([["./b"], 2000, 0]);
+    // Not even the slice that starts at the top changes the top.
+    ownSlice({ top: disk, group: 2000, directories: ["."], forMs: -1 }, () => {});
+    expect(statSync(disk).gid).toBe(0);
     node.write(
       "web",
       boundPair("disk", { local: { path: disk } }),
       pod("web", { data: uses("disk") }, { securityContext: { fsGroup: 2000, fsGroupChangePolicy: "OnRootMismatch" } }),
     );
-    await node.problem("MountFailed").finally(() => node.stop("SIGKILL").then(() => sh('chattr -i "$1/b/file"', disk)));
-    expect(statSync(disk).gid).toBe(0);
-    await node.start();
     await node.pod("web");
     expect(sh('find "$1" ! -gid 2000', disk)).toBe("");
   });
@@ -285,8 +287,10 @@ suite("order, and what gets stuck or leaked", ["loop"], () => {
     const second = await node.run(user("second"));
     expect(driver.log.slice(-2)).toEqual(["NodeStage", "NodePublish"]);
 
-    driver.faults.NodeUnstageVolume = () => node.stop().then(failing("ABORTED"));
-    await node.delete(second);
+    // The unstage may come before the pod's directory has gone, and the agent must live until it has.
+    const deleted = Promise.resolve().then(() => node.delete(second));
+    driver.faults.NodeUnstageVolume = () => deleted.then(() => node.stop()).then(failing("ABORTED"));
+    await deleted;
     await until(() => !node.daemon.running);
     driver.faults = {};
     await node.start();
