@@ -80,7 +80,12 @@ export async function carryOut(
   const assumed = { bytes: step.to, onNodeToo: !!(volume.spec.csi ?? volume.spec.flexVolume) };
   const { bytes, onNodeToo } = parts.rehearsal
     ? assumed
-    : await growStorage(volume, { ...step, inUse: parts.isInUse(volume) }, parts, signal);
+    : await growStorage(
+        volume,
+        { ...step, inUse: parts.isInUse(volume), provisioned: !!record.storageClass },
+        parts,
+        signal,
+      );
   const grown = { ...record.claim, spec: { ...record.claim.spec, resources: claim.spec.resources } };
   await parts.records.save({ ...record, claim: grown, size: bytes, capacity: onNodeToo ? record.capacity : bytes });
   return [

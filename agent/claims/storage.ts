@@ -61,7 +61,7 @@ export interface Grown {
 
 export async function growStorage(
   volume: PersistentVolume,
-  size: { from: number; to: number; inUse: boolean },
+  size: { from: number; to: number; inUse: boolean; provisioned: boolean },
   parts: StorageParts,
   signal: AbortSignal,
 ): Promise<Grown> {
@@ -82,6 +82,13 @@ export async function growStorage(
   if (!csi) return { bytes: size.to, onNodeToo: false };
 
   const controller = parts.drivers.controller(csi.driver, signal);
+  // Growing only the filesystem would be recorded as the whole of the work.
+  if (!controller && size.provisioned) {
+    throw refusal(
+      "DriverNotRegistered",
+      `the controller of ${csi.driver} made the volume, and is not here to grow it. Give its socket with --csi-endpoint`,
+    );
+  }
   if (!controller?.info.has("EXPAND_VOLUME")) {
     if (parts.drivers.node(csi.driver, signal).info.can.has("EXPAND_VOLUME"))
       return { bytes: size.to, onNodeToo: true };

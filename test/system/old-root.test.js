@@ -47,12 +47,11 @@ suite("a root directory of format 1", ["loop"], () => {
     expect(sh('cat "$1"/volumelet/claims/*', node.root)).not.toMatch(/\/var\/lib\/(kubelet|moved)/);
   });
 
-  /** A copy of the root, with only the directory claims in its manifests. `at` gives a claim's two places. */
+  /** A copy of the root, on a node without the CSI driver. `at` gives a claim's two places. */
   function copied(makeNode) {
     const facts = unpackOldRoot();
-    sh('rm -r "$1"/pods "$1"/plugins "$1"/volumelet/pods "$1"/volumelet/devices; cp -a "$1" "$2"', OLD_ROOT, NEW_ROOT);
+    sh('cp -a "$1" "$2"', OLD_ROOT, NEW_ROOT);
     const node = relocate(makeNode(), NEW_ROOT, OLD_MANIFESTS);
-    node.remove("attached");
     const at = (name) =>
       [OLD_ROOT, NEW_ROOT].map((root) => join(root, "volumelet/volumes", facts.claims[`default/${name}`]));
     return { node, at };

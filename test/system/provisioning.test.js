@@ -207,6 +207,38 @@ suite("attaching", ["loop"], () => {
   });
 });
 
+suite("a controller that comes late", ["loop"], () => {
+  async function startWithoutController(node, driver) {
+    await node.stop();
+    driver.faults = { GetPluginCapabilities: () => ({}) };
+    await node.start();
+  }
+
+  test("still attaches the volume", async ({ csi: node, driver }) => {
+    await startWithoutController(node, driver);
+    driver.faults.NodeStageVolume = fails("INTERNAL");
+    node.write("web", csiPair(driver, "data"), pod("web", { data: uses("data") }));
+    await node.problem("NodeStageFailed");
+    await node.stop();
+    driver.faults = {};
+    await node.start();
+    await until(() => driver.log.length > 0 || driver.violations.length > 0);
+    expect(driver.log[0]).toBe("ControllerPublish");
+    await node.pod("web");
+  });
+
+  test("still grows the volume", async ({ csi: node, driver }) => {
+    node.write("data", loop(), onLoop("data"));
+    await claimIn(node, "data", "Bound");
+    await startWithoutController(node, driver);
+    node.write("data", loop(), onLoop("data", { size: "32Mi" }));
+    expect((await node.problem("DriverNotRegistered")).message).toContain("not here to grow it");
+    driver.faults = {};
+    await node.restart();
+    await until(() => sizes(driver)[0] === 32);
+  });
+});
+
 suite("storage that another has too", ["loop"], () => {
   const deleted = (driver) => driver.requests("DeleteVolume").map(({ volumeId }) => volumeId);
 
@@ -256,8 +288,9 @@ suite("storage that another has too", ["loop"], () => {
   test("try leaves a directory that the node's own claim of that name would have", async ({ driver }) => {
     likeNfs(driver);
     const input = manifest(loop({ parameters: { subDir: PVC_NAME } }), onLoop("data"));
-    const { status } = await volumelet(["try", "-", `--csi-endpoint=${driver.socket}`], { input });
+    const { status, stdout } = await volumelet(["try", "-", `--csi-endpoint=${driver.socket}`], { input });
     expect([status, names(driver).size, deleted(driver)]).toEqual([0, 1, []]);
+    expect(stdout).toContain("The volume of claim default/data is kept");
   });
 
   test("a directory stays while a volume of the manifests is in it", async ({ node }) => {
