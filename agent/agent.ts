@@ -151,6 +151,7 @@ export async function assemble(
   const volumes: VolumeManager = new VolumeManager({
     ...{ actual, registry, host, objects, deadlineMs, node: machine, clock: realClock },
     attacher: cluster && (config.controllerAttaches ? "controller" : "node"),
+    beforeExpand: cluster?.beforeExpand,
     ledger: readOnly ? NO_LEDGER : diskLedger(host, layout, boot),
   });
   volumes.onAttempt((attempt) => {

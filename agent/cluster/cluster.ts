@@ -18,8 +18,10 @@ import { ApiSource, listPods } from "../sources/api/pods.ts";
 import { pending } from "../sources/objects.ts";
 import type { Update } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
+import type { DesiredMount } from "../volumes/desired-state.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 import { Api, PASSING, unlessStatus } from "./api.ts";
+import { CONFIG_HASH } from "./config-hash.ts";
 import { Credentials } from "./credentials.ts";
 import { CsiNode } from "./csi-node.ts";
 import { clusterEvents, nodeSubject, podSubject, type Subject } from "./events.ts";
@@ -32,6 +34,7 @@ import { serviceVariables } from "./services.ts";
 import { mirrorOf, StaticPods, syncMirrors } from "./static-pods.ts";
 import { clusterTokens, fetchAhead } from "./tokens.ts";
 import { VolumeEvents } from "./volume-events.ts";
+import { withKubeletsNotFound } from "./volume-words.ts";
 
 export interface Member {
   store: ObjectStore;
@@ -60,6 +63,7 @@ export class Cluster {
   readonly #credentials: Credentials;
   readonly #log: Log;
   readonly #eventsOf: (subject: Subject) => Tell;
+  readonly #resizes: ResizeStatuses;
   readonly #stop = stopper();
 
   /** This asks the server nothing yet. */
@@ -74,10 +78,17 @@ export class Cluster {
     this.tokens = clusterTokens(this.api);
     this.#log = host.log;
     this.#eventsOf = clusterEvents(this.api, machine.name);
-    // The API server knows a static pod by its mirror.
+    this.#resizes = new ResizeStatuses({
+      api: this.api,
+      objects: this.objects,
+      node: machine.name,
+      eventsOf: this.#eventsOf,
+    });
     this.events = (pod, container) => (type, reason, message) => {
-      const known = isFromCluster(pod) ? pod : (mirrorOf(pod, this.source) ?? pod);
-      this.#eventsOf(podSubject(known, container))(type, reason, message);
+      const subject = podSubject(pod, container);
+      // `kubectl describe` looks for a mirror pod's events under its `config.mirror`, not under its UID.
+      if (!isFromCluster(pod)) subject.uid = pod.metadata.annotations?.[CONFIG_HASH] ?? subject.uid;
+      this.#eventsOf(subject)(type, reason, reason === "Failed" ? withKubeletsNotFound(message) : message);
     };
   }
 
@@ -89,6 +100,8 @@ export class Cluster {
   stop(): void {
     this.#stop.abort(new Error("the agent is stopping"));
   }
+
+  beforeExpand = (wanted: DesiredMount, signal: AbortSignal): Promise<void> => this.#resizes.begin(wanted, signal);
 
   attachment = async (name: string, signal: AbortSignal): Promise<Attachment> => {
     const { metadata, status } = await this.api.get<V1VolumeAttachment>(
@@ -131,7 +144,7 @@ export class Cluster {
 
   /** Registers the node, and keeps the cluster told until `stop`. */
   join({ store, volumes, pods, drivers, runtime, onDriverChange }: Member): void {
-    const { api, source, objects } = this;
+    const { api, source } = this;
     const { name } = this.#machine;
     // The API server may be a static pod itself.
     store.excuse(source.name, this.staticPods.isStatic);
@@ -182,11 +195,10 @@ export class Cluster {
       if (coverage !== store.coverage || entries.some(({ origin }) => origin.file)) mirrors.ask();
       coverage = store.coverage;
     });
-    const resizes = new ResizeStatuses({ api, objects, node: name, eventsOf: this.#eventsOf });
     const volumeEvents = new VolumeEvents({ store, volumes }, this.events, api.signal);
     pods.onChange((worker) => volumeEvents.changed(worker));
     volumes.onAttempt(({ operation, failure }) => {
-      if (operation.op === "expand") resizes.report(operation.wanted, failure);
+      if (operation.op === "expand") this.#resizes.report(operation.wanted, failure);
     });
     void this.#credentials.keep(api);
     this.objects.start();

@@ -1,8 +1,8 @@
 import { X509Certificate } from "node:crypto";
-import { readFileSync, renameSync } from "node:fs";
+import { existsSync, readFileSync, renameSync } from "node:fs";
 import { join } from "node:path";
 import type { V1CertificateSigningRequest } from "@kubernetes/client-node";
-import { ifExists } from "../../plugins/errors.ts";
+import { ifExists, messageOf } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import { pause, pauseAfter } from "../clock.ts";
 import type { Config } from "../config/settings.ts";
@@ -55,6 +55,9 @@ export class Credentials {
 
   /** Runs until the agent stops. */
   async keep(api: Api): Promise<void> {
+    await this.#storeFirst().catch((error) =>
+      this.#host.log.warn({ error: messageOf(error) }, `${this.#current} could not be written`),
+    );
     for (let obtainedAt = 0; !api.signal.aborted; obtainedAt = Date.now()) {
       if (!(await this.#needsBootstrap())) {
         if (!this.#config.rotateCertificates) return;
@@ -72,17 +75,34 @@ export class Credentials {
     }
   }
 
+  /**
+   * `kubeadm init` embeds the first certificate in the kubeconfig, and points that at the link only if the link exists.
+   * Otherwise the kubeconfig, which kubeadm uses too, would end with that certificate.
+   */
+  async #storeFirst(): Promise<void> {
+    if (!this.#config.rotateCertificates || existsSync(this.#current)) return;
+    const { cert, key } = (await this.#kubeconfig.read().catch(() => undefined))?.tls ?? {};
+    if (key && (validityOf(cert)?.to ?? 0) > Date.now()) await this.#store(`${String(cert).trim()}\n${key}`);
+  }
+
+  /** Makes a certificate with its key the one in use. Gives the file. */
+  async #store(pem: string): Promise<string> {
+    const time = new Date().toISOString().slice(0, 19).replace(/[T:]/g, "-");
+    const file = join(this.#config.certDir, `kubelet-client-${time}.pem`);
+    await this.#host.writeFile({ path: file, data: pem, durable: true });
+    await this.#host.link(`${this.#current}.new`, file);
+    renameSync(`${this.#current}.new`, this.#current);
+    return file;
+  }
+
   async #renew(own: Api): Promise<void> {
-    const { kubeconfig, certDir } = this.#config;
+    const { kubeconfig } = this.#config;
     const host = this.#host;
     const bootstrap = (await this.#needsBootstrap()) ? await this.#bootstrap.read() : undefined;
     this.#bootstrapApi ??= new Api(this.#bootstrap.read, host.log, own.signal);
     const { key, cert } = await this.#request(bootstrap ? this.#bootstrapApi : own);
 
-    const file = join(certDir, `kubelet-client-${new Date().toISOString().slice(0, 19).replace(/[T:]/g, "-")}.pem`);
-    await host.writeFile({ path: file, data: cert + key, durable: true });
-    await host.link(`${this.#current}.new`, file);
-    renameSync(`${this.#current}.new`, this.#current);
+    const file = await this.#store(cert + key);
     host.log.info({ file }, "the node has a new client certificate");
     if (!bootstrap) return;
     const { ca, servername, rejectUnauthorized } = bootstrap.tls;

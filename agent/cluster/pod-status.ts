@@ -1,4 +1,4 @@
-import type { V1PodStatus } from "@kubernetes/client-node";
+import type { V1ContainerStatus, V1PodStatus } from "@kubernetes/client-node";
 import { isFinalPhase, type Pod } from "../../plugins/objects.ts";
 import { pause } from "../clock.ts";
 import { isFromCluster } from "../pods/manager.ts";
@@ -7,6 +7,7 @@ import type { PodWorker } from "../pods/worker.ts";
 import { type Api, hasStatus } from "./api.ts";
 import { Job } from "./job.ts";
 import { objectPath } from "./objects.ts";
+import { withKubeletsNotFound } from "./volume-words.ts";
 
 /** A pod that is still starting is reported only after this long. Most are running by then, which saves a write. */
 const STARTING_DELAY_MS = 500;
@@ -44,12 +45,20 @@ export function statusOf({ refusal, status, pod, changedAt }: PodWorker): V1PodS
   };
 }
 
+function inKubeletsWords(status: V1ContainerStatus): V1ContainerStatus {
+  const waiting = status.state?.waiting;
+  if (!waiting?.message) return status;
+  return { ...status, state: { waiting: { ...waiting, message: withKubeletsNotFound(waiting.message) } } };
+}
+
 /** A strategic merge patch leaves others' conditions alone. What it does not name it keeps, so gaps become nulls. */
 function asPatch(status: V1PodStatus): object {
   const replaced = (list: object[] | undefined): object[] | undefined => list && [...list, { $patch: "replace" }];
   return {
     ...status,
     conditions: status.conditions?.map((it) => ({ ...it, reason: it.reason ?? null, message: it.message ?? null })),
+    initContainerStatuses: status.initContainerStatuses?.map(inKubeletsWords),
+    containerStatuses: status.containerStatuses?.map(inKubeletsWords),
     hostIPs: replaced(status.hostIPs),
     podIPs: replaced(status.podIPs),
   };

@@ -1,3 +1,4 @@
+import { messageOf, refusal } from "../../plugins/errors.ts";
 import type { Claim } from "../../plugins/objects.ts";
 import { fullName } from "../../plugins/objects.ts";
 import { bytesAsQuantity, units } from "../../plugins/quantity.ts";
@@ -16,6 +17,8 @@ const INFEASIBLE = ["INVALID_ARGUMENT", "OUT_OF_RANGE", "NOT_FOUND"];
 /** After these the driver may still be at work. */
 const UNFINISHED = ["CANCELLED", "DEADLINE_EXCEEDED", "UNAVAILABLE", "RESOURCE_EXHAUSTED", "ABORTED"];
 const RESIZE_CONDITIONS = ["FileSystemResizePending", "Resizing", "ControllerResizeError", "NodeResizeError"];
+/** The reason of a failure in which the driver was not asked. */
+const HELD = "ResizeHeld";
 
 type Failure = NonNullable<Attempt["failure"]>;
 
@@ -28,7 +31,7 @@ function grownStatus(claim: Claim, bytes: number): object {
   };
 }
 
-function failedStatus(claim: Claim, { status = "", message, since }: Failure): object {
+function failedStatus(claim: Claim, bytes: number, { status = "", message, since, count }: Failure): object {
   const stage = claim.status?.allocatedResourceStatuses?.storage;
   // The resizer is at work on another size, which makes this failure old news.
   if (stage?.startsWith("Controller")) return {};
@@ -39,7 +42,9 @@ function failedStatus(claim: Claim, { status = "", message, since }: Failure): o
     message: `failed to expand pvc with ${EXPAND_FAILED} ${kubeletCause(message)}`,
   };
   const conditions = UNFINISHED.includes(status) ? undefined : [error];
-  if (INFEASIBLE.includes(status))
+  // The owner has given up on a size that keeps failing. The resizer takes up the new one only after this verdict.
+  const givenUp = !!stage && !!conditions && count > 1 && units(claim.spec.resources?.requests?.storage ?? "0") < bytes;
+  if (INFEASIBLE.includes(status) || givenUp)
     return { allocatedResourceStatuses: { storage: "NodeResizeInfeasible" }, conditions };
   // A resizer that sets no such status would never clear it.
   return { allocatedResourceStatuses: stage ? { storage: "NodeResizeInProgress" } : undefined, conditions };
@@ -61,8 +66,32 @@ export class ResizeStatuses {
     this.#parts = parts;
   }
 
+  /** For before the driver is asked. It throws if the driver is not to be asked now. */
+  async begin({ claim: known }: DesiredMount, signal: AbortSignal): Promise<void> {
+    if (!known) return;
+    const { api } = this.#parts;
+    const path = objectPath("PersistentVolumeClaim", known.metadata);
+    try {
+      const { metadata, status } = await api.get<Claim>(path, signal);
+      const stage = status?.allocatedResourceStatuses?.storage;
+      // Only a resizer that writes `allocatedResources` knows this status, and will ask for another try.
+      if (stage === "NodeResizeInfeasible" && status?.allocatedResources) {
+        const cause = status.conditions?.find(({ type }) => type === "NodeResizeError")?.message ?? stage;
+        throw new Error(`it waits for the resizer to ask again, or for the claim to ask for less, after: ${cause}`);
+      }
+      if (stage !== "NodeResizePending") return;
+      const patch = {
+        metadata: { resourceVersion: metadata.resourceVersion },
+        status: { allocatedResourceStatuses: { storage: "NodeResizeInProgress" } },
+      };
+      await api.patch(`${path}/status`, patch);
+    } catch (error) {
+      throw refusal(HELD, `the volume is not grown yet: ${messageOf(error)}`);
+    }
+  }
+
   report(wanted: DesiredMount, failure: Failure | undefined): void {
-    if (!wanted.claim) return;
+    if (!wanted.claim || failure?.reason === HELD) return;
     const key = fullName(wanted.claim);
     const job =
       this.#unsent.get(key)?.job ??
@@ -83,7 +112,7 @@ export class ResizeStatuses {
     const claim = await api.get<Claim>(path).catch(unlessStatus(404));
     if (!claim || claim.metadata.uid !== known.metadata.uid) return;
     if (units(claim.status?.capacity?.storage ?? "0") < growth.to) {
-      const status = failure ? failedStatus(claim, failure) : grownStatus(claim, growth.to);
+      const status = failure ? failedStatus(claim, growth.to, failure) : grownStatus(claim, growth.to);
       const metadata = { resourceVersion: claim.metadata.resourceVersion };
       await api.patch(`${path}/status`, { metadata, status }, "strategic-merge").catch(unlessStatus(404));
     }

@@ -153,8 +153,8 @@ export class StaticPods {
 }
 
 const mirrors = (mirror: Pod, pod: Pod): boolean =>
-  mirror.metadata.annotations?.[MIRROR] === pod.metadata.uid &&
-  mirror.metadata.annotations[CONFIG_HASH] === pod.metadata.annotations?.[CONFIG_HASH] &&
+  mirror.metadata.annotations?.[MIRROR] === pod.metadata.annotations?.[CONFIG_HASH] &&
+  fullName(mirror) === fullName(pod) &&
   !mirror.metadata.deletionTimestamp &&
   mirror.spec.containers.every(({ image }, index) => image === pod.spec.containers[index]?.image);
 
@@ -177,12 +177,16 @@ export async function syncMirrors(
   }
   const creations = pods
     .filter((pod) => !mirrorOf(pod, source))
-    .map(({ metadata: { name, namespace, uid, labels, annotations }, spec }) => {
+    .map(({ metadata: { name, namespace, labels, annotations }, spec }) => {
       const metadata = {
         name,
         namespace,
         labels,
-        annotations: { ...annotations, [MIRROR]: uid, "kubernetes.io/config.seen": new Date().toISOString() },
+        annotations: {
+          ...annotations,
+          [MIRROR]: annotations?.[CONFIG_HASH],
+          "kubernetes.io/config.seen": new Date().toISOString(),
+        },
         ownerReferences: [{ ...owner, controller: true }],
       };
       // No taint evicts a static pod, so none may evict its mirror.

@@ -25,6 +25,13 @@ const PHRASES: [RegExp, (...found: string[]) => string][] = [
   [/of CSIDriver "(.+)" do not include (\w+)/, (name, mode) => `volume mode "${mode}" not supported by driver ${name}`],
 ];
 
+/** For a container whose environment names an object that is missing. */
+export const withKubeletsNotFound = (message: string): string =>
+  message.replace(
+    /^(Error: )?(ConfigMap|Secret)(?= "[^"]+" not found)/,
+    (_, start = "", kind) => start + kind.toLowerCase(),
+  );
+
 export const EXPAND_FAILED = "Expander.NodeExpand failed to expand the volume";
 
 /** The cause of a problem, as the kubelet would give it. */

@@ -10,8 +10,10 @@ import type { Api } from "../cluster/api.ts";
 import { statusOf } from "../cluster/pod-status.ts";
 import { SETTINGS, type Setting } from "../config/settings.ts";
 import { duration } from "../config/values.ts";
+import type { PodWorker } from "../pods/worker.ts";
 import { volumesOf } from "../status.ts";
 import { Gate } from "./auth.ts";
+import { expectLog, expectRunning } from "./container-checks.ts";
 import { type Handler, HttpError, listen, routes, serving, urlOf } from "./http.ts";
 import { passStream, serveLogs } from "./streams.ts";
 
@@ -63,6 +65,18 @@ function runningPods({ pods }: Agent): object[] {
     const spec = { containers: running.map(({ name, image }) => ({ name, image, resources: {} })) };
     return identity && running.length > 0 ? { metadata: identity, spec, status: {} } : [];
   });
+}
+
+/** Monitoring agents tell a static pod from the cluster's by `config.source`. */
+function listedPod(worker: PodWorker): object[] {
+  const { pod, listed, startTime, changedAt } = worker;
+  if (!pod || !listed) return [];
+  const annotations = {
+    "kubernetes.io/config.source": "api",
+    "kubernetes.io/config.seen": new Date(startTime ?? changedAt).toISOString(),
+    ...pod.metadata.annotations,
+  };
+  return [{ ...pod, metadata: { ...pod.metadata, annotations }, status: statusOf(worker) }];
 }
 
 const podList = (items: object[]): object => ({ kind: "PodList", apiVersion: "v1", metadata: {}, items });
@@ -121,7 +135,7 @@ export async function serveHttps(agent: Agent, api: Api, open: Record<string, Ha
   };
   const table = routes({
     ...open,
-    "/pods": () => podList(pods.workers.flatMap((it) => (it.listed ? { ...it.pod, status: statusOf(it) } : []))),
+    "/pods": () => podList(pods.workers.flatMap(listedPod)),
     "/runningpods": () => {
       expectDebugging();
       return podList(runningPods(agent));
@@ -134,6 +148,7 @@ export async function serveHttps(agent: Agent, api: Api, open: Record<string, Ha
     if (UNSUPPORTED.test(url.pathname)) throw new HttpError(404, `volumelet does not serve ${url.pathname}`);
     if (!url.pathname.startsWith("/containerLogs/")) return table(url, request, response);
     expectDebugging();
+    expectLog(pods, url);
     return serveLogs(agent, url, response);
   };
   const secure: SecureContextOptions = {
@@ -151,6 +166,7 @@ export async function serveHttps(agent: Agent, api: Api, open: Record<string, Ha
     try {
       await gate.admit(request, urlOf(request));
       expectDebugging();
+      expectRunning(pods, urlOf(request));
       await passStream(agent, urlOf(request), request, socket, head);
     } catch (error) {
       const [status, text] = [error instanceof HttpError ? error.status : 500, messageOf(error)];

@@ -7,6 +7,7 @@ import type { PodWorker } from "../pods/worker.ts";
 import { volumesOf } from "../status.ts";
 import { plain } from "../text.ts";
 import type { Operation } from "../volumes/planner.ts";
+import { addNodeMetrics } from "./node-metrics.ts";
 
 /** The kubelet's buckets and names, so that dashboards and alerts carry over. */
 const STORAGE_BUCKETS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10, 15, 25, 50, 120, 300, 600];
@@ -41,6 +42,8 @@ export function watchMetrics(agent: Agent): () => Promise<string> {
   const gauge = (name: string, help: string, labelNames: string[] = []): Gauge =>
     new Gauge({ name, help, labelNames, registers });
   const counter = (name: string, help: string): Counter => new Counter({ name, help, registers });
+
+  addNodeMetrics(agent, registers);
 
   const operations = histogram("storage_operation_duration_seconds", "How long volume operations took", [
     "volume_plugin",

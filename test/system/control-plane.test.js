@@ -86,6 +86,8 @@ suite("a node and its control plane", ["kubernetes", "containerd", "loop"], () =
     const second = await mirrorOf(SECOND_IMAGE);
     node.write("etcd", version(SECOND_IMAGE, { a: "b" }));
     const third = await mirrorOf(SECOND_IMAGE, { a: "b" });
+    for (const { annotations } of [first, second, third])
+      expect(annotations["kubernetes.io/config.mirror"]).toBe(annotations[HASH]);
     expect(new Set([first, second, third].map(({ annotations }) => annotations[HASH])).size).toBe(3);
 
     await node.restart("SIGTERM");
