@@ -4,7 +4,7 @@ import { pause } from "../clock.ts";
 import { isFromCluster } from "../pods/manager.ts";
 import { apiTime } from "../pods/status.ts";
 import type { PodWorker } from "../pods/worker.ts";
-import { type Api, hasStatus } from "./api.ts";
+import { type Api, hasStatus, unlessStatus } from "./api.ts";
 import { Job } from "./job.ts";
 import { objectPath } from "./objects.ts";
 import { withKubeletsNotFound } from "./volume-words.ts";
@@ -24,6 +24,10 @@ interface Tracked {
   /** A report on the way is waiting for its time. */
   due?: boolean;
   deleted?: boolean;
+  /** The last report failed, so the watch may be behind too. */
+  failed?: boolean;
+  /** What the server answered to the last report. The watch tells of it a moment later. */
+  answer?: Pod;
 }
 
 const withoutTimes = (key: string, value: unknown): unknown => (key === "lastTransitionTime" ? undefined : value);
@@ -43,6 +47,17 @@ export function statusOf({ refusal, status, pod, changedAt }: PodWorker): V1PodS
     observedGeneration: pod?.metadata.generation,
     startTime: pod?.status?.startTime ?? apiTime(changedAt),
   };
+}
+
+/** A controller may fail a pod whose containers still run, and start its successor. That must never be taken back. */
+function keepingFinalPhase(status: V1PodStatus | undefined, stored: Pod): V1PodStatus | undefined {
+  const { phase, reason, message } = stored.status ?? {};
+  return status && isFinalPhase(phase) && status.phase !== phase ? { ...status, phase, reason, message } : status;
+}
+
+function laterOf(watched: Pod, answer: Pod | undefined): Pod {
+  if (answer?.metadata.uid !== watched.metadata.uid) return watched;
+  return Number(answer.metadata.resourceVersion) > Number(watched.metadata.resourceVersion) ? answer : watched;
 }
 
 function inKubeletsWords(status: V1ContainerStatus): V1ContainerStatus {
@@ -104,11 +119,14 @@ export class PodStatuses {
 
   async #report(worker: PodWorker, tracked: Tracked): Promise<void> {
     const { pod, step } = worker;
-    const target = pod && (isFromCluster(pod) ? pod : this.#mirrorOf(pod));
-    if (!worker.listed || !target || tracked.deleted) return;
+    const watched = pod && (isFromCluster(pod) ? pod : this.#mirrorOf(pod));
+    if (!worker.listed || !watched || tracked.deleted) return;
+    const target = tracked.failed ? await this.#reread(watched) : laterOf(watched, tracked.answer);
+    if (!target) return;
+    tracked.failed = false;
     const { uid } = target.metadata;
     const path = objectPath("Pod", target.metadata);
-    const status = statusOf(worker);
+    const status = isFromCluster(pod) ? keepingFinalPhase(statusOf(worker), target) : statusOf(worker);
     const picture = uid + JSON.stringify(status, withoutTimes);
     // The node controller takes readiness away from the pods of a node that it has not heard from.
     const overwritten =
@@ -117,7 +135,10 @@ export class PodStatuses {
     const final = isOver(target.status) && isFromCluster(pod);
     try {
       if (status && !final && (picture !== tracked.picture || overwritten)) {
-        await this.#api.patch(`${path}/status`, { metadata: { uid }, status: asPatch(status) }, "strategic-merge");
+        // After an outage the report may come before the watch has told that the pod was failed meanwhile.
+        const resourceVersion = isFromCluster(pod) ? target.metadata.resourceVersion : undefined;
+        const patch = { metadata: { uid, resourceVersion }, status: asPatch(status) };
+        tracked.answer = await this.#api.patch<Pod>(`${path}/status`, patch, "strategic-merge");
         tracked.picture = picture;
         tracked.ready = readinessOf(status) === "True";
       }
@@ -127,7 +148,16 @@ export class PodStatuses {
       }
     } catch (error) {
       // It has gone, or another pod has its name.
-      if (!hasStatus(error, 404) && !(hasStatus(error, 409, 422) && /uid/i.test(String(error)))) throw error;
+      if (hasStatus(error, 404) || (hasStatus(error, 409, 422) && /UID in|metadata\.uid/.test(String(error)))) return;
+      tracked.failed = true;
+      throw error;
     }
+  }
+
+  /** Gives nothing if the pod has gone, or another has its name. */
+  async #reread(known: Pod): Promise<Pod | undefined> {
+    // The node authorizer refuses a pod that has gone, which is tried again only until the watch says so.
+    const now = await this.#api.get<Pod>(objectPath("Pod", known.metadata)).catch(unlessStatus(404));
+    return now?.metadata.uid === known.metadata.uid ? now : undefined;
   }
 }

@@ -10,15 +10,13 @@ import { type Api, unlessStatus } from "./api.ts";
 import { claimSubject, podSubject, type Subject } from "./events.ts";
 import { Job } from "./job.ts";
 import { type ClusterObjects, objectPath } from "./objects.ts";
-import { EXPAND_FAILED, kubeletCause } from "./volume-words.ts";
+import { EXPAND_FAILED, kubeletCause, RESIZE_HELD } from "./volume-words.ts";
 
 /** The answers that no retry will change. The resizer then lets the claim's owner ask for another size. */
 const INFEASIBLE = ["INVALID_ARGUMENT", "OUT_OF_RANGE", "NOT_FOUND"];
 /** After these the driver may still be at work. */
 const UNFINISHED = ["CANCELLED", "DEADLINE_EXCEEDED", "UNAVAILABLE", "RESOURCE_EXHAUSTED", "ABORTED"];
 const RESIZE_CONDITIONS = ["FileSystemResizePending", "Resizing", "ControllerResizeError", "NodeResizeError"];
-/** The reason of a failure in which the driver was not asked. */
-const HELD = "ResizeHeld";
 
 type Failure = NonNullable<Attempt["failure"]>;
 
@@ -86,12 +84,12 @@ export class ResizeStatuses {
       };
       await api.patch(`${path}/status`, patch);
     } catch (error) {
-      throw refusal(HELD, `the volume is not grown yet: ${messageOf(error)}`);
+      throw refusal(RESIZE_HELD, `the volume is not grown yet: ${messageOf(error)}`);
     }
   }
 
   report(wanted: DesiredMount, failure: Failure | undefined): void {
-    if (!wanted.claim || failure?.reason === HELD) return;
+    if (!wanted.claim || failure?.reason === RESIZE_HELD) return;
     const key = fullName(wanted.claim);
     const job =
       this.#unsent.get(key)?.job ??

@@ -32,6 +32,8 @@ export const withKubeletsNotFound = (message: string): string =>
     (_, start = "", kind) => start + kind.toLowerCase(),
   );
 
+/** The reason of a failure to grow in which the driver was not asked. */
+export const RESIZE_HELD = "ResizeHeld";
 export const EXPAND_FAILED = "Expander.NodeExpand failed to expand the volume";
 
 /** The cause of a problem, as the kubelet would give it. */
@@ -111,6 +113,7 @@ function causeOf({ problem, waitReason, waitingFor }: VolumeReport): string | un
 /** The event for a pod's volume, if anything is wrong with it. */
 export function volumeEvent(pod: Pod, report: VolumeReport): VolumeEvent | undefined {
   const { name, problem } = report;
+  if (problem?.reason === RESIZE_HELD) return undefined;
   // A volume that is not for this node has no mount to name it.
   const persistentVolume =
     report.persistentVolume ?? /^PersistentVolume "([^"]+)"/.exec(problem?.message ?? "")?.[1] ?? name;

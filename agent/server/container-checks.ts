@@ -24,7 +24,7 @@ export function expectLog(pods: PodManager, url: URL): void {
   const [, , namespace = "", pod = "", name = ""] = url.pathname.split("/");
   const worker = pods.find(namespace, pod);
   // A pod whose source has not been read has only the runtime to speak for it.
-  if (!worker?.pod) return;
+  if (!worker?.pod || !worker.containers) return;
   const { initContainers = [], containers, ephemeralContainers = [] } = worker.pod.spec;
   if (![...initContainers, ...containers, ...ephemeralContainers].some((it) => it.name === name))
     throw new HttpError(404, `container "${name}" not found in pod "${pod}"`);
@@ -43,9 +43,7 @@ export function expectLog(pods: PodManager, url: URL): void {
 export function expectRunning(pods: PodManager, url: URL): void {
   const [, kind, namespace = "", pod = "", ...rest] = url.pathname.split("/");
   const worker = pods.find(namespace, pod);
-  if (!worker?.pod || (kind !== "exec" && kind !== "attach")) return;
+  if (!worker?.pod || !worker.containers || (kind !== "exec" && kind !== "attach")) return;
   const name = rest.at(-1) ?? "";
-  const status = containerStatus(worker, name);
-  // One that has only just been restarted may not show as running yet, so the runtime judges any that has ever run.
-  if (!status?.containerID) throw new HttpError(500, `container not found ("${name}")`);
+  if (!containerStatus(worker, name)?.state?.running) throw new HttpError(500, `container not found ("${name}")`);
 }

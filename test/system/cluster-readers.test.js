@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { failure } from "../csi-driver/driver.js";
-import { eventsOf } from "../harness/api-outage.js";
+import { eventsOf, switchable } from "../harness/api-outage.js";
 import { apiProxy } from "../harness/api-proxy.js";
 import { ADDRESS } from "../harness/cluster.js";
 import { test } from "../harness/cluster-fixtures.js";
@@ -99,6 +99,37 @@ suite("what others read of a node", ["kubernetes", "containerd", "loop"], () => 
     expect((await get("/metrics")).split("\n")).toEqual(
       expect.arrayContaining([`kubelet_node_name{node="${node.name}"} 1`, "kubelet_running_pods 3"]),
     );
+  });
+
+  test("a pod that a controller has failed stays failed and stops, whether the agent or the way to it was down", async ({
+    cluster,
+    member,
+    runtime,
+  }) => {
+    const node = member({ runtime });
+    const way = await switchable(cluster, node);
+    await node.start();
+    const readinessProbe = { exec: { command: ["test", "!", "-e", "/tmp/x"] }, periodSeconds: 1, failureThreshold: 1 };
+    const cutOff = async () => {
+      way.set("refusing");
+      // This leaves a report that waits for the server.
+      await runtime.exec("cut-off", "touch /tmp/x");
+      await node.pod("cut-off", (it) => it.containers.every(({ ready }) => !ready));
+    };
+    for (const [name, leave, comeBack] of [
+      ["stopped", () => node.stop(), () => node.start()],
+      ["cut-off", cutOff, () => way.set("up")],
+    ]) {
+      await cluster.apply(pod(name, {}, { nodeName: node.name, main: { readinessProbe } }));
+      await cluster.pod(name);
+      await leave();
+      await cluster.request("PATCH", `pods/${name}/status`, { status: { phase: "Failed" } });
+      await comeBack();
+      const isSettled = ({ status }) => status.phase !== "Failed" || status.containerStatuses[0].state.terminated;
+      const { status } = await cluster.pod(name, isSettled);
+      expect([name, status.phase, status.containerStatuses[0].restartCount]).toEqual([name, "Failed", 0]);
+    }
+    way.close();
   });
 
   test("the certificate that kubeadm init embeds is put where kubeadm looks, and a year is not cut short", async ({
