@@ -19,7 +19,7 @@ export interface ReporterOptions {
 
 /** Warnings that no problem repeats. */
 const PASSING_WARNINGS =
-  /Hook$|^(LimitNotEnforced|ResizeInfeasible|Unhealthy|Evicted|DeadlineExceeded|Device|FailedToRetrieve|ProbeWarning)/;
+  /Hook$|^(LimitNotEnforced|ResizeInfeasible|Unhealthy|Evicted|DeadlineExceeded|Device|FailedToRetrieve|ProbeWarning|DNSConfigForming|FailedToCreatePodContainer)/;
 
 /** Tells what the agent does and what is wrong: in the log, and in a cluster as events too. */
 export class Reporter {
