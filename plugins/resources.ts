@@ -31,7 +31,7 @@ export const containerLimit = (pod: Pod, container: V1Container, resource: strin
   amountOf(container, "limits", resource) || podLevelAmount(pod, "limits", resource);
 
 /** The most that a pod's containers ask for at one time. */
-function containersAmount(pod: Pod, kind: "requests" | "limits", resource: string): number {
+export function containersAmount(pod: Pod, kind: "requests" | "limits", resource: string): number {
   let sidecars = 0;
   let peak = 0;
   for (const container of pod.spec.initContainers ?? []) {

@@ -6,6 +6,7 @@ import { ifExists } from "../../plugins/errors.ts";
 import type { Pod } from "../../plugins/objects.ts";
 import type { Problem } from "../problem.ts";
 import { hostnameOf } from "./network.ts";
+import { resourceContradictions } from "./pod-level-resources.ts";
 import type { RuntimeInfo } from "./runtime.ts";
 
 export interface Refusal {
@@ -44,7 +45,7 @@ function sysctlRefusal(pod: Pod, raw: string, allowed: string[]): string | undef
     .map(sysctlName)
     .some((it) => (it.endsWith("*") ? name.startsWith(it.slice(0, -1)) : it === name));
   if (!name.startsWith("net.") && !IPC_SYSCTLS.test(name)) return "belongs to the whole node";
-  if (!SAFE_SYSCTLS.test(name) && !listed) return "is unsafe, and not in --allowed-unsafe-sysctls";
+  if (!SAFE_SYSCTLS.test(name) && !listed) return "not allowlisted: it is unsafe, and not in --allowed-unsafe-sysctls";
   return (name.startsWith("net.") ? pod.spec.hostNetwork : pod.spec.hostIPC)
     ? "would change the node, whose namespace the pod shares"
     : undefined;
@@ -85,6 +86,9 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
 
   refuse(spec.os && spec.os.name !== "linux", "spec.os.name", "is not linux", "PodOSNotSupported");
   refuse(spec.hostUsers === false, "spec.hostUsers", `asks for a user namespace, which ${never}`);
+  // The API server has checked its own pods.
+  if (!pod.metadata.resourceVersion)
+    for (const { field, why } of resourceContradictions(pod)) refuse(true, field, why, "InvalidField");
   refuse(spec.resourceClaims?.length, "spec.resourceClaims", never);
   refuse(
     spec.schedulingGates?.length,

@@ -2,7 +2,7 @@ import type { V1Container, V1ResourceFieldSelector } from "@kubernetes/client-no
 import { VolumeError } from "../errors.ts";
 import { allContainers, type NodeFacts, type Pod } from "../objects.ts";
 import { millis, units } from "../quantity.ts";
-import { amountOf } from "../resources.ts";
+import { amountOf, containerLimit } from "../resources.ts";
 
 const ESCAPES: Record<string, string> = {
   "\x07": "\\a",
@@ -45,7 +45,7 @@ export function metadataField({ metadata }: Pod, path: string): string | undefin
     : undefined;
 }
 
-/** The value of a `resourceFieldRef`. A limit that is not set is all that the node has. */
+/** The value of a `resourceFieldRef`. A limit that is not set is all that the node has. `own` is given for a variable. */
 export function resourceField(pod: Pod, ref: V1ResourceFieldSelector, node: NodeFacts, own?: V1Container): string {
   const container = ref.containerName ? allContainers(pod).find(({ name }) => name === ref.containerName) : own;
   if (!container)
@@ -60,5 +60,7 @@ export function resourceField(pod: Pod, ref: V1ResourceFieldSelector, node: Node
   const parse = resource === "cpu" ? millis : units;
   const whole = kind === "limits" && !resource.startsWith("hugepages-") ? parse(node.allocatable[resource] ?? "0") : 0;
   const divisor = parse(ref.divisor ?? "1") || parse("1");
-  return String(Math.ceil((amountOf(container, kind, resource) || whole) / divisor));
+  // As with the kubelet, the pod's own limit stands in for the node's in a variable, and not in a file.
+  const amount = own && whole > 0 ? containerLimit(pod, container, resource) : amountOf(container, kind, resource);
+  return String(Math.ceil((amount || whole) / divisor));
 }
