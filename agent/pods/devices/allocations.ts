@@ -7,6 +7,7 @@ import { Limiter } from "../../limiter.ts";
 import type { Machine } from "../../node-facts.ts";
 import { readRecord, writeRecord } from "../../records.ts";
 import type { DeviceGrant } from "../context.ts";
+import { Absences } from "./absences.ts";
 import { readKubeletAllocations, readKubeletResources } from "./checkpoint.ts";
 import type { Allotment__Output } from "./generated/v1beta1/Allotment.ts";
 import { DevicePlugins } from "./plugins.ts";
@@ -39,6 +40,7 @@ export class Devices {
   #allocations: Allocation[];
   /** The resources that a plugin has ever served. Any other extended resource is only a number on the Node. */
   readonly #served: Set<string>;
+  readonly #absences: Absences;
 
   /** `present` tells the pods that are on the node. */
   constructor(host: Host, machine: Machine, present: (uid: string) => boolean, onChange: () => void) {
@@ -54,8 +56,17 @@ export class Devices {
     const inherited = readKubeletAllocations(directory).filter(({ podUid }) => !own.some((it) => it.podUid === podUid));
     this.#allocations = [...own, ...inherited].filter(({ podUid }) => present(podUid));
     for (const { resource } of this.#allocations) this.#served.add(resource);
+    this.#absences = new Absences((resource) => {
+      this.plugins.byResource.get(resource)?.devices.clear();
+      machine.capacity[resource] = "0";
+      machine.allocatable[resource] = "0";
+      onChange();
+    });
+    for (const resource of this.#served) this.#absences.noteAbsent(resource);
     this.plugins = new DevicePlugins(directory, () => {
-      for (const [resource, { devices }] of this.plugins.byResource) {
+      for (const [resource, { devices, connection, listed }] of this.plugins.byResource) {
+        if (connection && listed) this.#absences.notePresent(resource);
+        else this.#absences.noteAbsent(resource);
         machine.capacity[resource] = String(devices.size);
         machine.allocatable[resource] = String([...devices.values()].filter(Boolean).length);
         if (this.#served.has(resource)) continue;
@@ -100,7 +111,10 @@ export class Devices {
     const old = this.#allocations.find(
       (it) => it.podUid === podUid && it.container === container && it.resource === resource,
     );
-    const { connection } = this.plugins.byResource.get(resource) ?? {};
+    const plugin = this.plugins.byResource.get(resource);
+    const connection = plugin?.connection;
+    // A container that has its devices restarts while the plugin is away, unless that must prepare them each time.
+    if (!connection && old?.allotment && plugin?.preStartRequired === false) return old.allotment;
     if (!connection) throw new Error(`no device plugin for ${resource} is registered`);
     const ids = old?.ids ?? this.#choose(pod, resource, count);
     try {
@@ -115,6 +129,7 @@ export class Devices {
         await this.#save();
       }
       const options = await connection.call("GetDevicePluginOptions", {}, signal, CALL_MS);
+      plugin.preStartRequired = options.preStartRequired;
       if (options.preStartRequired) await connection.call("PreStartContainer", { ids }, signal, CALL_MS);
       return allotment;
     } catch (error) {
@@ -124,10 +139,7 @@ export class Devices {
 
   /** A resource that the pod asks for, whose plugin has yet to come back. */
   awaitedBy(pod: Pod): string | undefined {
-    return [...this.#served].find((resource) => {
-      const plugin = this.plugins.byResource.get(resource);
-      return !(plugin?.connection && plugin.listed) && podAmount(pod, "requests", resource) > 0;
-    });
+    return this.#absences.awaited.find((resource) => podAmount(pod, "requests", resource) > 0);
   }
 
   async grant(pod: Pod, name: string, signal: AbortSignal): Promise<DeviceGrant> {

@@ -18,6 +18,8 @@ export interface DevicePlugin {
   devices: Map<string, boolean>;
   /** It has listed its devices. Until then it is not known to have none. */
   listed?: boolean;
+  /** Unset until it has been asked. */
+  preStartRequired?: boolean;
 }
 
 /** Takes registrations on `kubelet.sock`, and follows each plugin's list of devices. */
