@@ -63,6 +63,8 @@ export class Containers {
   readonly #backedOff = new Set<string>();
   /** The sandbox whose host ports have been looked into. */
   #portsChecked: string | undefined;
+  /** The sandbox for which the pod's limits have been set. */
+  #limited: string | undefined;
   #label = "";
   readonly #hooked = new Set<string>();
   /** Containers whose postStart hook has not returned yet. They do not count as started. */
@@ -211,7 +213,9 @@ export class Containers {
     if (!start || !failure || failure.reason === PENDING) return undefined;
     const { reason, message } = failure;
     if (!isPullBackOff(failure)) return { reason, message };
-    return { reason: "ImagePullBackOff", message: `${pullBackOffMessage(start.container.image ?? "")}: ${message}` };
+    const image = start.container.image ?? "";
+    const cause = message.replace(`Failed to pull image "${image}": `, "");
+    return { reason: "ImagePullBackOff", message: `${pullBackOffMessage(image)}: ErrImagePull: ${cause}` };
   };
 
   status(pod: Pod, rest: Pick<StatusInputs, "ending" | "startTime">): V1PodStatus {
@@ -280,6 +284,11 @@ export class Containers {
       const sandboxId = await starter.sandbox(actions.createSandbox?.attempt ?? 0);
       await runtime.include(this.#uid, { sandboxId });
       return onlyStarts;
+    }
+    // Not with the sandbox's start: an agent that was killed in between would leave the pod without limits for good.
+    if (this.#limited !== sandbox.id && !state.containers.some((run) => run.sandboxId === sandbox.id)) {
+      await starter.limitPod();
+      this.#limited = sandbox.id;
     }
     const pictured = await this.#startDue(
       pod,

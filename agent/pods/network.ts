@@ -10,6 +10,8 @@ type DnsSettings = Pick<Config, "clusterDns" | "clusterDomain" | "resolvConf">;
 /** What a resolver reads. */
 const MAX_SERVERS = 3;
 const MAX_SEARCHES = 32;
+const MAX_SEARCH_LINE = 2048;
+const MAX_DOMAIN = 253;
 
 function namesOf({ metadata, spec }: Pod, clusterDomain: string): { short: string; full?: string } {
   const short = (spec.hostname || metadata.name).slice(0, 63).replace(/[-.]+$/, "");
@@ -58,13 +60,18 @@ function parseResolvConf(text: string): Dns {
   return dns;
 }
 
-export function dnsOf({ metadata, spec }: Pod, { clusterDns, clusterDomain, resolvConf }: DnsSettings): Dns {
+export function wantsClusterDns({ spec }: Pod): boolean {
   const policy = spec.dnsPolicy ?? "ClusterFirst";
-  const wantsCluster = policy === "ClusterFirstWithHostNet" || (policy === "ClusterFirst" && !spec.hostNetwork);
+  return policy === "ClusterFirstWithHostNet" || (policy === "ClusterFirst" && !spec.hostNetwork);
+}
+
+function wantedDns(pod: Pod, { clusterDns, clusterDomain, resolvConf }: DnsSettings): Dns {
+  const { metadata, spec } = pod;
+  const policy = spec.dnsPolicy;
   const node = resolvConf && policy !== "None" ? parseResolvConf(readFileSync(resolvConf, "utf8")) : undefined;
   let base: Dns = node ?? { servers: ["127.0.0.1"], searches: ["."], options: [] };
   if (policy === "None") base = { servers: [], searches: [], options: [] };
-  else if (wantsCluster && clusterDns.length > 0) {
+  else if (wantsClusterDns(pod) && clusterDns.length > 0) {
     const own = clusterDomain
       ? [`${metadata.namespace}.svc.${clusterDomain}`, `svc.${clusterDomain}`, clusterDomain]
       : [];
@@ -72,11 +79,35 @@ export function dnsOf({ metadata, spec }: Pod, { clusterDns, clusterDomain, reso
   }
   const { nameservers = [], searches = [], options = [] } = spec.dnsConfig ?? {};
   return {
-    servers: [...new Set([...base.servers, ...nameservers])].slice(0, MAX_SERVERS),
-    searches: [...new Set([...base.searches, ...searches])].slice(0, MAX_SEARCHES),
+    servers: [...new Set([...base.servers, ...nameservers])],
+    searches: [...new Set([...base.searches, ...searches])],
     options: mergeOptions([
       ...base.options,
       ...options.map(({ name = "", value }) => (value ? `${name}:${value}` : name)),
     ]),
   };
+}
+
+function withinLimits({ servers, searches, options }: Dns): Dns {
+  const kept = searches.slice(0, MAX_SEARCHES).filter((domain) => domain.length <= MAX_DOMAIN);
+  while (kept.join(" ").length > MAX_SEARCH_LINE) kept.pop();
+  return { servers: servers.slice(0, MAX_SERVERS), searches: kept, options };
+}
+
+export const dnsOf = (pod: Pod, settings: DnsSettings): Dns => withinLimits(wantedDns(pod, settings));
+
+/** The kubelet's words for what the resolver's limits leave out. */
+export function dnsOmissions(pod: Pod, settings: DnsSettings): string[] {
+  const wanted = wantedDns(pod, settings);
+  const { servers, searches } = withinLimits(wanted);
+  const messages: string[] = [];
+  if (servers.length < wanted.servers.length)
+    messages.push(
+      `Nameserver limits were exceeded, some nameservers have been omitted, the applied nameserver line is: ${servers.join(" ")}`,
+    );
+  if (searches.length < wanted.searches.length)
+    messages.push(
+      `Search Line limits were exceeded, some search paths have been omitted, the applied search line is: ${searches.join(" ")}`,
+    );
+  return messages;
 }

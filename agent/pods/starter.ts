@@ -18,10 +18,13 @@ import { environmentOf } from "./environment.ts";
 import { type Image, pullConfigs } from "./images.ts";
 import { blockDevices, type ContainerMount, prepareMounts, subPathOf, usesSubPath } from "./mounts.ts";
 import { unmetNeed } from "./needs.ts";
-import { dnsOf, hostnameOf } from "./network.ts";
+import { dnsOf, dnsOmissions, hostnameOf, wantsClusterDns } from "./network.ts";
 import { containerResources, podResources } from "./resources.ts";
+import { podLabel } from "./start-events.ts";
 
 const CPUS = "/sys/devices/system/cpu";
+const NO_CLUSTER_DNS =
+  'kubelet does not have ClusterDNS IP configured and cannot create Pod using "ClusterFirst" policy. Falling back to "Default" policy.';
 
 /** Gives a step's failure one of the kubelet's reasons. */
 async function failingAs<T>(reason: string, step: () => Promise<T> | T): Promise<T> {
@@ -111,20 +114,43 @@ export class Starter {
     });
   }
 
+  #tellOfDns(): void {
+    const { config, events, mode } = this.#context;
+    const tell = events(this.#pod);
+    // On a machine of its own, the node's resolver is the usual one.
+    if (mode === "cluster" && wantsClusterDns(this.#pod) && config.clusterDns.length === 0)
+      tell("Warning", "MissingClusterDNS", `pod: "${podLabel(this.#pod)}". ${NO_CLUSTER_DNS}`);
+    for (const message of dnsOmissions(this.#pod, config)) tell("Warning", "DNSConfigForming", message);
+  }
+
   /** Gives the id of the new sandbox. */
   sandbox(attempt: number): Promise<string> {
-    const { runtime, cgroups, starts } = this.#engine;
+    const { runtime, starts } = this.#engine;
     return failingAs("FailedCreatePodSandBox", async () => {
       const name = this.#pod.spec.runtimeClassName;
       if (name) requireObject(this.#context.objects, "RuntimeClass", name);
       this.#requireAbilities();
       const request = { runtimeHandler: this.#handler(), config: this.#sandboxConfig(attempt) };
+      this.#tellOfDns();
       await this.#context.host.makeDirectory(request.config.logDirectory ?? "", 0o755, 0o755);
       // Once sent, the call is not cancelled: a sandbox that is half made may keep its address.
       const made = await starts.run(() => runtime.client.call("RunPodSandbox", request), this.#signal, this.#rank);
-      await cgroups.limit(this.#pod, cgroupDriverOf(this.#context));
       return made.podSandboxId;
     });
+  }
+
+  /** Sets the limits of the pod as a whole. A pod that has none loses only its weight by a failure, and goes on. */
+  async limitPod(): Promise<void> {
+    const { config, events } = this.#context;
+    try {
+      await this.#engine.cgroups.limit(this.#pod, cgroupDriverOf(this.#context));
+    } catch (error) {
+      const reason = "FailedToCreatePodContainer";
+      const message = `unable to ensure pod container exists: ${messageOf(error)}`;
+      const { cpuQuota, memoryLimitInBytes } = podResources(this.#pod, config);
+      if (cpuQuota > 0 || memoryLimitInBytes > 0) throw new VolumeError(reason, message);
+      events(this.#pod)("Warning", reason, message);
+    }
   }
 
   #image(image: string, policy: string | undefined, sandbox: SandboxConfig, container: string): Promise<Image> {

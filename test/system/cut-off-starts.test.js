@@ -1,11 +1,12 @@
-import { existsSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { basename, join } from "node:path";
 import { expect } from "vitest";
 import { Containerd } from "../harness/containerd.js";
 import { test as base } from "../harness/fixtures.js";
-import { pod } from "../harness/objects.js";
+import { IMAGE, pod } from "../harness/objects.js";
 import { suite } from "../harness/suite.js";
-import { directoryWith, put, run, until } from "../harness/util.js";
+import { directoryWith, put, read, run, until } from "../harness/util.js";
 
 /** Stands in for runc. While a file such as `container-start` is beside it, that step does not return. */
 const HELD_RUNC = `#!/bin/sh
@@ -77,6 +78,25 @@ suite("a start that is cut off by the agent's death", ["containerd"], () => {
       expect([await runtime.sandboxes(), await runtime.tasks()]).toEqual([[], []]);
     });
   }
+
+  test("a sandbox that the last agent left gets its pod's limits", async ({ live: node, runtime }) => {
+    const manifest = pod("web", {}, { resources: { limits: { memory: "64Mi" } } });
+    // An image that is not there keeps the sandbox empty.
+    manifest.spec.containers[0].imagePullPolicy = "Never";
+    manifest.spec.containers[0].image = "volumelet.test/late:1";
+    node.write("web", manifest);
+    const { uid } = await node.pod("web", ({ state }) => state === "ErrImageNeverPull");
+    await node.stop("SIGKILL");
+    // This is how the cgroup is if the agent dies as the runtime finishes the sandbox.
+    const cgroup = `${basename(tmpdir())}/kubepods/burstable/pod${uid}`;
+    const version1 = `/sys/fs/cgroup/memory/${cgroup}/memory.limit_in_bytes`;
+    const limit = existsSync(version1) ? version1 : `/sys/fs/cgroup/${cgroup}/memory.max`;
+    writeFileSync(limit, limit === version1 ? "-1" : "max");
+    await run("ctr", ["-a", runtime.socket, "-n", "k8s.io", "images", "tag", IMAGE, "volumelet.test/late:1"]);
+    await node.start();
+    await node.pod("web");
+    expect(Number(read(limit))).toBe(64 << 20);
+  });
 
   test("a task that CRI does not show is ended while its pod is wanted", async ({ live: node, runtime }) => {
     const id = await loseTask(node);
