@@ -4,6 +4,7 @@ import { VolumeError } from "../../plugins/errors.ts";
 import { dataOf, type NodeFacts, type Objects, type Pod, requireObject } from "../../plugins/objects.ts";
 import { metadataField, resourceField } from "../../plugins/projected/downward.ts";
 import { didYouMean } from "../../plugins/suggest.ts";
+import { isFromCluster } from "./admission.ts";
 
 export interface EnvironmentInputs {
   objects: Objects;
@@ -35,6 +36,9 @@ export function environmentOf(pod: Pod, container: V1Container, inputs: Environm
     kind: "ConfigMap" | "Secret",
     { name = "", optional }: { name?: string; optional?: boolean },
   ): Map<string, Buffer> => {
+    // Alerts match on the API server's words, which the kubelet passes on.
+    if (!optional && isFromCluster(pod) && !objects.get(kind, name, pod.metadata.namespace))
+      throw new VolumeError(`${kind}NotFound`, `${kind.toLowerCase()} "${name}" not found`);
     const object = optional
       ? objects.get(kind, name, pod.metadata.namespace)
       : requireObject(objects, kind, name, pod.metadata.namespace);
@@ -55,10 +59,9 @@ export function environmentOf(pod: Pod, container: V1Container, inputs: Environm
     if (!ref) throw new VolumeError("InvalidField", "a variable has a source that is not supported");
     const data = dataFor(kind, ref);
     if (data.has(ref.key) || ref.optional) return data.get(ref.key)?.toString();
-    throw new VolumeError(
-      "KeyNotFound",
-      `couldn't find key ${ref.key} in ${kind} ${pod.metadata.namespace}/${ref.name}.${didYouMean(ref.key, data.keys())}`,
-    );
+    const message = `couldn't find key ${ref.key} in ${kind} ${pod.metadata.namespace}/${ref.name}`;
+    const hint = didYouMean(ref.key, data.keys());
+    throw new VolumeError("KeyNotFound", hint ? `${message}.${hint}` : message);
   };
 
   for (const { prefix = "", configMapRef, secretRef } of container.envFrom ?? []) {

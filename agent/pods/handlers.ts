@@ -6,6 +6,7 @@ import type { CriClient } from "../../cri/client.ts";
 import { RuntimeError } from "../../cri/error.ts";
 import { pause, withDeadline } from "../clock.ts";
 import { KUBERNETES_VERSION } from "../version.ts";
+import { dialFailure, getFailure } from "./probe-words.ts";
 
 export interface Target {
   client: CriClient;
@@ -85,7 +86,9 @@ async function httpGet(
     const { get } = url.protocol === "https:" ? await import("node:https") : await import("node:http");
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       // A pod's certificate cannot name its address, so it is not checked.
-      get(url, { headers, signal, agent: false, rejectUnauthorized: false }, resolve).on("error", reject);
+      get(url, { headers, signal, agent: false, rejectUnauthorized: false }, resolve).on("error", (error) =>
+        reject(new Error(getFailure(error, url, signal))),
+      );
     });
     const status = response.statusCode ?? 0;
     const { location } = response.headers;
@@ -102,7 +105,8 @@ async function httpGet(
 
 function tcpSocket(host: string, port: number, signal: AbortSignal): Promise<void> {
   return new Promise((resolve, reject) => {
-    const socket = connect({ host, port, signal }, () => resolve(void socket.destroy())).on("error", reject);
+    const socket = connect({ host, port, signal }, () => resolve(void socket.destroy()));
+    socket.on("error", (error) => reject(new Error(dialFailure(error, `${bracketed(host)}:${port}`, signal))));
   });
 }
 
@@ -124,16 +128,12 @@ export async function runProbe(probe: V1Probe, target: Target, signal: AbortSign
     return undefined;
   }
   return withDeadline(seconds * 1000, signal, async (deadline) => {
-    try {
-      if (probe.tcpSocket)
-        await tcpSocket(probe.tcpSocket.host || target.address, portOf(probe.tcpSocket.port, target), deadline);
-      if (!probe.httpGet) return undefined;
-      const { status, body } = await httpGet(probe.httpGet, target, `kube-probe/${SHORT_VERSION}`, deadline);
-      if (status < 200 || status >= 400) throw new Error(`HTTP probe failed with statuscode: ${status}`);
-      return body === undefined ? undefined : `Probe terminated redirects, Response body: ${body}`;
-    } catch (error) {
-      throw deadline.aborted ? deadline.reason : error;
-    }
+    if (probe.tcpSocket)
+      await tcpSocket(probe.tcpSocket.host || target.address, portOf(probe.tcpSocket.port, target), deadline);
+    if (!probe.httpGet) return undefined;
+    const { status, body } = await httpGet(probe.httpGet, target, `kube-probe/${SHORT_VERSION}`, deadline);
+    if (status < 200 || status >= 400) throw new Error(`HTTP probe failed with statuscode: ${status}`);
+    return body === undefined ? undefined : `Probe terminated redirects, Response body: ${body}`;
   });
 }
 

@@ -66,7 +66,7 @@ export class Images {
     if (!REFERENCE.test(image))
       throw new VolumeError(
         "InvalidImageName",
-        `Failed to apply default image tag "${image}": it is not a valid image name`,
+        `Failed to apply default image tag "${image}": couldn't parse image name "${image}": invalid reference format`,
       );
     const name = /[:@][^/]*$/.test(image) ? image : `${image}:latest`;
     const policy = request.policy ?? (name.endsWith(":latest") ? "Always" : "IfNotPresent");

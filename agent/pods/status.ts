@@ -130,9 +130,7 @@ export function podStatus(pod: Pod, inputs: StatusInputs): V1PodStatus {
   const sidecars = inits.filter((_, index) => pod.spec.initContainers?.[index]?.restartPolicy === "Always");
   const incomplete = apps.some(hasRun) ? [] : inits.filter((it) => !(sidecars.includes(it) ? it.started : it.ready));
   const unready = [...sidecars, ...apps].filter((it) => !it.ready);
-  const gates = (pod.spec.readinessGates ?? []).filter(
-    ({ conditionType }) => pod.status?.conditions?.find((it) => it.type === conditionType)?.status !== "True",
-  );
+  const gates = closedGates(pod);
 
   const condition = (
     type: string,
@@ -159,7 +157,7 @@ export function podStatus(pod: Pod, inputs: StatusInputs): V1PodStatus {
       };
   const gatesUnready = gates.length > 0 && {
     reason: "ReadinessGatesNotReady",
-    message: `readiness gates not passed: ${gates.map((it) => it.conditionType).join(", ")}`,
+    message: gates.join(", "),
   };
   const uninitialized = incomplete.length > 0 && {
     reason: "ContainersNotInitialized",
@@ -194,4 +192,14 @@ export function podStatus(pod: Pod, inputs: StatusInputs): V1PodStatus {
     ...(ephemerals.length > 0 && { ephemeralContainerStatuses: ephemerals }),
     qosClass: qosClass(pod),
   };
+}
+
+/** The kubelet's words for each readiness gate that holds the pod back. */
+function closedGates({ spec, status }: Pod): string[] {
+  return (spec.readinessGates ?? []).flatMap(({ conditionType: type }) => {
+    const condition = status?.conditions?.find((it) => it.type === type);
+    if (!condition) return `corresponding condition of pod readiness gate "${type}" does not exist.`;
+    if (condition.status === "True") return [];
+    return `the status of pod readiness gate "${type}" is not "True", but ${condition.status}`;
+  });
 }

@@ -115,7 +115,14 @@ export class PodWorker {
   }
 
   get warnings(): Problem[] {
-    return (this.wanted && !this.ending && this.containers?.warnings) || [];
+    const { containers } = this;
+    if (!containers || !this.wanted || this.ending) return [];
+    // A report lists no ephemeral containers, so only this tells why one does not start.
+    const stuck = (this.pod?.spec.ephemeralContainers ?? []).flatMap(({ name }) => {
+      const waiting = containers.waiting(name);
+      return waiting ? { reason: waiting.reason, message: `container "${name}": ${waiting.message}` } : [];
+    });
+    return [...containers.warnings, ...stuck];
   }
 
   get notes(): Problem[] {
@@ -215,7 +222,7 @@ export class PodWorker {
   /** Fails the pod for good. */
   async evict(reason: string, message: string): Promise<void> {
     if (this.ending || !this.pod) return;
-    this.#context.events(this.pod)("Warning", reason, message);
+    this.#context.events(this.pod)(reason === "DeadlineExceeded" ? "Normal" : "Warning", reason, message);
     await this.#end({ phase: "Failed", reason, message });
     this.#interrupt.abort();
     this.retryNow();

@@ -1,14 +1,14 @@
 import { once } from "node:events";
-import { renameSync } from "node:fs";
+import { mkdirSync, readdirSync, renameSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
-import { availableParallelism } from "node:os";
+import { availableParallelism, totalmem } from "node:os";
 import { join } from "node:path";
 import grpc from "@grpc/grpc-js";
 import { expect } from "vitest";
 import { loadServices, serve } from "../csi-driver/driver.js";
 import { test } from "../harness/cluster-fixtures.js";
 import { Containerd } from "../harness/containerd.js";
-import { pod } from "../harness/objects.js";
+import { container, IDLE, pod } from "../harness/objects.js";
 import { suite } from "../harness/suite.js";
 import { directoryWith, put, read, until } from "../harness/util.js";
 
@@ -98,11 +98,14 @@ suite("what a pod is refused for, and what it is told", ["kubernetes", "containe
 
   test("fields that have no effect here are noted, and the pod runs", async ({ live: node }) => {
     const securityContext = { seLinuxOptions: { type: "spc_t", level: "s0" } };
-    const web = await node.run(pod("web", {}, { securityContext, main: { securityContext } }));
+    const main = { securityContext, lifecycle: { stopSignal: "SIGUSR1" } };
+    const web = await node.run(pod("web", {}, { securityContext, hostnameOverride: "other", main }));
     expect(web.problems).toEqual([]);
     expect(web.notes.map(({ field }) => field)).toEqual([
       "spec.securityContext.seLinuxOptions",
+      "spec.hostnameOverride",
       "spec.containers[0].securityContext.seLinuxOptions",
+      "spec.containers[0].lifecycle.stopSignal",
     ]);
   });
 
@@ -113,6 +116,59 @@ suite("what a pod is refused for, and what it is told", ["kubernetes", "containe
     expect(await runtime.exec("web", limit)).toBe(String(64 << 20));
     node.write("second", pod("second", {}, { resources }));
     expect((await node.problem("OutOfcpu")).pod).toBe("default/second");
+  });
+
+  test("a pod's own resources weigh its containers, and show in their variables", async ({ live: node, runtime }) => {
+    const env = [{ name: "CPU", valueFrom: { resourceFieldRef: { resource: "limits.cpu", divisor: "1m" } } }];
+    const resources = { limits: { cpu: "300m" }, requests: { memory: String(Math.ceil(totalmem() * 0.105)) } };
+    await node.run(pod("web", {}, { resources, main: { env } }));
+    expect(await runtime.exec("web", "echo $CPU")).toBe("300");
+    const { info } = await runtime.cri.ContainerStatus({ id: (await runtime.running("web")).id, verbose: true });
+    expect(JSON.parse(info.info).config.linux.resources).toMatchObject({
+      cpu_shares: 307,
+      oom_score_adj: expect.closeTo(895, -1),
+    });
+
+    const main = { resources: { requests: { memory: "128Mi" } } };
+    node.write("odd", pod("odd", {}, { resources: { limits: { memory: "64Mi" } }, main }));
+    expect((await node.problem("InvalidField")).message).toContain("spec.resources.limits.memory is 64Mi");
+  });
+
+  test("a container restarts with its devices while their plugin is away", async ({ live: node, runtime }) => {
+    const unplug = await plugWidget(node);
+    await node.run(pod("web", {}, { main: { resources: { limits: { "vendor.test/widget": "1" } } } }));
+    unplug();
+    await until(async () => (await node.status()).drivers.some(({ state }) => state === "broken"));
+    await runtime.cri.StopContainer({ containerId: (await runtime.running("web")).id, timeout: 0 });
+    await node.pod("web", ({ state, containers }) => state === "Running" && containers[0].restarts === 1);
+    expect(await runtime.exec("web", "echo $WIDGET")).toBe("a");
+  });
+
+  test("what only a new sandbox or another container needs holds up no restart", async ({ live: node, runtime }) => {
+    const runtimeClass = { apiVersion: "node.k8s.io/v1", kind: "RuntimeClass", metadata: { name: "plain" } };
+    node.write("class", { ...runtimeClass, handler: "runc" });
+    const longName = { hostNetwork: true, hostname: "h".repeat(60), subdomain: "sub", setHostnameAsFQDN: true };
+    const spec = { ...longName, runtimeClassName: "plain" };
+    await node.run(pod("web", {}, spec));
+    node.remove("class");
+    const debug = container("debug", IDLE, { securityContext: { procMount: "Unmasked" } });
+    node.write("web", pod("web", {}, { ...spec, ephemeralContainers: [debug] }));
+    expect((await node.problem("CreateContainerConfigError")).message).toContain("procMount");
+    await node.restart();
+
+    await runtime.cri.StopContainer({ containerId: (await runtime.running("web")).id, timeout: 0 });
+    await until(async () => (await runtime.containers("web", "main")).length === 2);
+    await runtime.running("web");
+  });
+
+  test("a termination log that cannot be read does not keep a pod from ending", async ({ live: node, runtime }) => {
+    const { uid } = await node.run(pod("web", {}, { restartPolicy: "Never" }));
+    const directory = join(node.root, "pods", uid, "containers/main");
+    const log = join(directory, readdirSync(directory)[0]);
+    rmSync(log);
+    mkdirSync(log);
+    await runtime.cri.StopContainer({ containerId: (await runtime.running("web")).id, timeout: 0 });
+    await node.pod("web", ({ phase }) => phase === "Failed");
   });
 
   test("a pod waits for the network, may be deleted meanwhile, and is told of a host port that nothing maps", async ({
@@ -152,14 +208,20 @@ suite("what a pod is refused for, and what it is told", ["kubernetes", "containe
       response.writeHead(302, { location: "http://elsewhere.test/" }).end("moved");
     }).listen(0, "127.0.0.1");
     await once(server, "listening");
-    const node = await member({ runtime }).start();
+    const node = await member({ runtime, config: { clusterDNS: [] } }).start();
     const bound = (name, main) => pod(name, {}, { nodeName: node.name, main });
+    const closed = { tcpSocket: { host: "127.0.0.1", port: 82 } };
     const fails = { exec: { command: ["sh", "-c", "echo unwell; exit 1"] } };
     await cluster.apply(
       bound("crash", { command: ["false"] }),
       bound("absent", { image: "absent:1", imagePullPolicy: "Never" }),
       bound("sick", { livenessProbe: { ...fails, failureThreshold: 1 } }),
       bound("hooked", { lifecycle: { postStart: fails } }),
+      bound("closed", { readinessProbe: { httpGet: { host: "127.0.0.1", port: 81 } }, livenessProbe: closed }),
+      bound("unmapped", { envFrom: [{ configMapRef: { name: "absent" } }] }),
+      pod("resolver", {}, { nodeName: node.name, dnsConfig: { nameservers: ["10.1.1.1", "10.1.1.2", "10.1.1.3"] } }),
+      pod("gated", {}, { nodeName: node.name, readinessGates: [{ conditionType: "example.test/open" }] }),
+      pod("late", {}, { nodeName: node.name, activeDeadlineSeconds: 1 }),
       bound("moved", { readinessProbe: { httpGet: { host: "127.0.0.1", port: server.address().port } } }),
     );
     const { uid } = (await cluster.get("pods/crash")).metadata;
@@ -170,10 +232,19 @@ suite("what a pod is refused for, and what it is told", ["kubernetes", "containe
       ["sick", "Unhealthy", "Liveness probe failed: unwell"],
       ["sick", "Killing", "Container main failed liveness probe, will be restarted"],
       ["hooked", "FailedPostStartHook", "PostStartHook failed"],
+      ["closed", "Unhealthy", 'Get "http://127.0.0.1:81/": dial tcp 127.0.0.1:81: connect: connection refused'],
+      ["closed", "Unhealthy", "Liveness probe failed: dial tcp 127.0.0.1:82: connect: connection refused"],
+      ["unmapped", "Failed", 'Error: configmap "absent" not found'],
+      ["resolver", "MissingClusterDNS", "kubelet does not have ClusterDNS IP configured"],
+      ["resolver", "DNSConfigForming", "the applied nameserver line is: 127.0.0.1 10.1.1.1 10.1.1.2"],
+      ["late", "DeadlineExceeded", "Pod was active on the node longer than the specified deadline"],
       ["moved", "ProbeWarning", "Readiness probe warning: Probe terminated redirects, Response body: moved"],
     ];
     for (const event of expected) await expectEvent(cluster, ...event);
     await cluster.pod("moved");
+    expect((await cluster.get("events?fieldSelector=reason=DeadlineExceeded")).items[0].type).toBe("Normal");
+    const gate = 'corresponding condition of pod readiness gate "example.test/open" does not exist.';
+    await cluster.pod("gated", ({ status }) => status.conditions?.some(({ message }) => message === gate));
     const [{ failedChecks }] = (await node.pod("sick", () => true)).containers;
     expect(failedChecks).toMatchObject([{ check: "liveness", message: "unwell" }]);
     server.close();
