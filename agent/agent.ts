@@ -346,7 +346,7 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     for (const [uid, sandbox] of running ?? []) if (found.has(uid)) cluster?.staticPods.offer(uid, sandbox);
     return Promise.all(
       manifests.map((source) =>
-        source.start((update) => store.apply(source.name, cluster?.staticPods.translate(update) ?? update)),
+        source.start((update) => store.applyInTurns(source.name, cluster?.staticPods.translate(update) ?? update)),
       ),
     );
   };

@@ -58,10 +58,13 @@ export interface Update {
   coverage: Coverage;
 }
 
+/** A large update takes a while to come into force. The promise tells when it has. */
+export type Publish = (update: Update) => Promise<void> | void;
+
 /** Somewhere that objects come from. */
 export interface Source {
   readonly name: string;
   /** Resolves after a first attempt to read, successful or not. Updates follow until `stop`. */
-  start(publish: (update: Update) => void): Promise<void>;
+  start(publish: Publish): Promise<void>;
   stop(): Promise<void>;
 }

@@ -6,6 +6,7 @@ import { Topics } from "../signals.ts";
 import { describeClash } from "./clash.ts";
 import { keyOf, type LiveObjects, type ObjectRef } from "./objects.ts";
 import type { Coverage, Entry, Origin, StoredKind, StoredOfKind, Unit, Update } from "./source.ts";
+import { atOnce, each, inTurns, type Work } from "./turns.ts";
 
 export const nameKey = ({ kind, object }: Entry): string => keyOf({ kind, ...object.metadata });
 const uidKey = (uid: string): string => `uid/${uid}`;
@@ -33,17 +34,37 @@ export interface StoreChange {
   units: string[];
 }
 
+/** What an update does to one key. */
+interface Succession {
+  key: string;
+  old?: Entry;
+  next?: Entry;
+  /** The key is a name, and not a UID. */
+  isName: boolean;
+}
+
+/** An update that has been worked out, and is not yet in force. */
+interface Prepared {
+  successions: Succession[];
+  rivals: Map<Entry, Entry | undefined>;
+  changedKeys: string[];
+  changedEntries: Set<Entry>;
+}
+
 /** The objects of all sources, with duplicates settled. */
 export class ObjectStore implements LiveObjects {
   readonly #units = new Map<string, Unit>();
-  /** All entries that ask for a key, oldest first. */
+  /** All entries that ask for a key, oldest first. It runs ahead of the rest while an update is prepared. */
   readonly #candidates = new Map<string, Entry[]>();
   readonly #inForce = new Map<string, Entry>();
+  /** For each entry that is out of force, the one that keeps it so. */
+  readonly #rivals = new Map<Entry, Entry>();
   readonly #coverage = new Map<string, Coverage>();
   readonly #hidingStorage = new Set<string>();
   readonly #byKind = new Map<StoredKind, Map<string, Entry>>();
   readonly #topics = new Topics();
   readonly #listeners: ((change: StoreChange) => void)[] = [];
+  #applying: Work | undefined;
   #excused: { source: string; from(pod: PodName): boolean } | undefined;
 
   /** Until this source says otherwise, it counts as unread. */
@@ -74,36 +95,82 @@ export class ObjectStore implements LiveObjects {
   }
 
   apply(source: string, update: Update): void {
+    // Updates come into force in the order in which they came.
+    if (this.#applying) atOnce(this.#applying);
+    atOnce(this.#application(source, update));
+  }
+
+  /** As `apply`, but the agent goes on answering meanwhile. All of the update still comes into force at one moment. */
+  async applyInTurns(source: string, update: Update): Promise<void> {
+    while (this.#applying) await inTurns(this.#applying);
+    this.#applying = this.#application(source, update);
+    await inTurns(this.#applying);
+  }
+
+  *#application(source: string, update: Update): Work {
+    let prepared: Prepared;
+    try {
+      prepared = yield* this.#prepare(update);
+    } finally {
+      this.#applying = undefined;
+    }
+    this.#commit(source, update, prepared);
+  }
+
+  /** Changes nothing that a reader of the store can see. */
+  *#prepare(update: Update): Work<Prepared> {
     const touched = new Set<string>();
+    const prepared: Prepared = { successions: [], rivals: new Map(), changedKeys: [], changedEntries: new Set() };
     for (const [id, unit] of update.units) {
-      for (const entry of this.#units.get(id)?.entries ?? [])
+      yield* each(this.#units.get(id)?.entries ?? [], (entry) => {
         this.#enlist(entry, touched, (list) => list.filter((it) => it !== entry));
+        if (this.#rivals.has(entry)) prepared.rivals.set(entry, undefined);
+      });
+      yield* each(unit?.entries ?? [], (entry) =>
+        this.#enlist(entry, touched, (list) => [...list, entry].sort(byPrecedence)),
+      );
+    }
+    yield* each(touched, (key) => {
+      for (const entry of this.#candidates.get(key) ?? []) {
+        // A pod that wins or loses one of its keys wins or loses the other with it.
+        for (const other of keysOf(entry)) touched.add(other);
+        const rival = this.#rival(entry);
+        if (rival || this.#rivals.has(entry)) prepared.rivals.set(entry, rival);
+      }
+      const old = this.#inForce.get(key);
+      const next = this.#winner(key);
+      prepared.successions.push({ key, old, next, isName: !key.startsWith(uidKey("")) });
+      if (isDeepStrictEqual(old?.object, next?.object)) return;
+      prepared.changedKeys.push(key);
+      if (old) prepared.changedEntries.add(old);
+      if (next) prepared.changedEntries.add(next);
+    });
+    return prepared;
+  }
+
+  #commit(source: string, update: Update, { successions, rivals, changedKeys, changedEntries }: Prepared): void {
+    for (const [id, unit] of update.units) {
       if (unit?.mayHideStorage) this.#hidingStorage.add(id);
       else this.#hidingStorage.delete(id);
       if (unit) this.#units.set(id, unit);
       else this.#units.delete(id);
-      for (const entry of unit?.entries ?? []) {
-        this.#enlist(entry, touched, (list) => [...list, entry].sort(byPrecedence));
-      }
     }
     if (update.coverage !== "unread") this.#coverage.set(source, update.coverage);
-
-    // A pod that wins or loses one of its keys wins or loses the other with it.
-    for (const key of touched)
-      for (const entry of this.#candidates.get(key) ?? []) for (const other of keysOf(entry)) touched.add(other);
-    const changed = new Map<string, Entry[]>();
-    for (const key of touched) {
-      const [old, next] = [this.#inForce.get(key), this.#winner(key)];
+    for (const [entry, rival] of rivals) {
+      if (rival) this.#rivals.set(entry, rival);
+      else this.#rivals.delete(entry);
+    }
+    for (const { key, old, next, isName } of successions) {
       if (next) this.#inForce.set(key, next);
       else this.#inForce.delete(key);
-      if (old && key === nameKey(old)) this.#byKind.get(old.kind)?.delete(key);
-      if (next && key === nameKey(next))
-        this.#byKind.set(next.kind, (this.#byKind.get(next.kind) ?? new Map()).set(key, next));
-      if (!isDeepStrictEqual(old?.object, next?.object)) changed.set(key, [old ?? [], next ?? []].flat());
+      if (!isName) continue;
+      if (old) this.#byKind.get(old.kind)?.delete(key);
+      if (next) this.#byKind.set(next.kind, (this.#byKind.get(next.kind) ?? new Map()).set(key, next));
     }
-    const change = { entries: [...new Set([...changed.values()].flat())], units: [...update.units.keys()] };
+    const change = { entries: [...changedEntries], units: [...update.units.keys()] };
     for (const listener of this.#listeners) listener(change);
-    this.#topics.publish(...changed.keys());
+    // All the keys of a few large files are more arguments than a call can take.
+    this.#topics.publish(...changedKeys.filter((key) => this.#topics.has(key)));
   }
 
   #enlist(entry: Entry, touched: Set<string>, change: (list: Entry[]) => Entry[]): void {
@@ -179,6 +246,7 @@ export class ObjectStore implements LiveObjects {
   problems(units: Iterable<string> = this.#units.keys()): Problem[] {
     return [...units].flatMap((id) => {
       const { entries = [], problems = [] } = this.#units.get(id) ?? {};
+      if (this.#rivals.size === 0) return problems;
       return [...problems, ...entries.flatMap((entry) => this.#duplicate(entry) ?? [])];
     });
   }
@@ -188,7 +256,7 @@ export class ObjectStore implements LiveObjects {
   }
 
   #duplicate(entry: Entry): Problem | undefined {
-    const rival = this.#rival(entry);
+    const rival = this.#rivals.get(entry);
     if (!rival) return undefined;
     const clash = describeClash(entry, rival, where(rival.origin));
     if (clash) return { reason: "DuplicateObject", message: clash, file: entry.origin.file, line: entry.origin.line };

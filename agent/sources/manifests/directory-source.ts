@@ -4,7 +4,8 @@ import { setImmediate as breathe, setTimeout as delay } from "node:timers/promis
 import { type FSWatcher, watch } from "chokidar";
 import { hasCode } from "../../../plugins/errors.ts";
 import { closing, fcntl } from "../../../plugins/host/libc.ts";
-import type { Source, Unit, Update } from "../source.ts";
+import type { Entry, Publish, Source, Unit } from "../source.ts";
+import { each, inTurns, type Work } from "../turns.ts";
 import { cannotRead, isTemporary, listDirectory, readFile, readFound } from "./files.ts";
 import { identityOf, LastGood } from "./last-good.ts";
 import type { ManifestMemory } from "./memory.ts";
@@ -75,7 +76,8 @@ export class DirectorySource implements Source {
   readonly #unsettled = new Map<string, Unsettled>();
   readonly #links = new Set<string>();
   readonly #dirty = new Set<string>();
-  #publish: ((update: Update) => void) | undefined;
+  #publish: Publish | undefined;
+  #delivery: Promise<void> | undefined;
   #watcher: FSWatcher | undefined;
   #watched: string | undefined;
   /** The coverage or the trouble that was last published. */
@@ -95,7 +97,7 @@ export class DirectorySource implements Source {
     this.#lastGood = new LastGood(memory.recall(path));
   }
 
-  async start(publish: (update: Update) => void): Promise<void> {
+  async start(publish: Publish): Promise<void> {
     // What was in force when the agent last ran stays so, unless its file says otherwise and that has settled.
     const readings: Readings = new Map(
       this.#lastGood.files.map((file) => [file, { entries: this.#lastGood.entriesOf(file), problems: [], notes: [] }]),
@@ -107,7 +109,8 @@ export class DirectorySource implements Source {
     }
     if (this.#stopped) return void (await this.#closeWatcher());
     this.#publish = publish;
-    this.#deliver(readings, trouble);
+    this.#looking = "yes";
+    await this.#endLook(readings, trouble);
   }
 
   async stop(): Promise<void> {
@@ -115,6 +118,7 @@ export class DirectorySource implements Source {
     this.#publish = undefined;
     clearTimeout(this.#timer);
     await this.#closeWatcher();
+    await this.#delivery;
   }
 
   #closeWatcher(): Promise<void> | undefined {
@@ -133,7 +137,15 @@ export class DirectorySource implements Source {
     this.#looking = "yes";
     const readings: Readings = new Map();
     const trouble = await this.#collect(readings);
-    if (!this.#stopped) this.#deliver(readings, trouble);
+    await this.#endLook(readings, trouble);
+  }
+
+  async #endLook(readings: Readings, trouble: Reading | undefined): Promise<void> {
+    if (this.#stopped) return;
+    this.#delivery = this.#deliver(readings, trouble);
+    await this.#delivery;
+    clearTimeout(this.#timer);
+    if (!this.#stopped) this.#timer = setTimeout(() => void this.#look(), this.#nextLookMs());
     this.#looking = "no";
   }
 
@@ -161,17 +173,19 @@ export class DirectorySource implements Source {
       this.#scanDueAt = 1;
       return unreadable(this.name, cannotRead(error));
     }
-    // A file that was renamed takes nothing away, so there is nothing to wait for.
-    const arrived: Reading = {
-      entries: [...readings].flatMap(([file, it]) => (this.#lastGood.has(file) ? [] : (it?.entries ?? []))),
-      problems: [],
-      notes: [],
-    };
-    for (const [file, { signature }] of this.#unsettled) {
-      if (signature === undefined && !takesAway(this.#lastGood.entriesOf(file), arrived))
-        this.#take(file, undefined, undefined, readings);
-    }
+    await inTurns(this.#takeRenamed(readings));
     return undefined;
+  }
+
+  /** A file that was renamed takes nothing away, so there is nothing to wait for. */
+  *#takeRenamed(readings: Readings): Work {
+    const gone = [...this.#unsettled].filter(([, { signature }]) => signature === undefined);
+    if (gone.length === 0) return;
+    const arrived = new Set<string>();
+    for (const [file, reading] of readings)
+      if (!this.#lastGood.has(file)) yield* each(reading?.entries ?? [], (entry) => arrived.add(identityOf(entry)));
+    for (const [file] of gone)
+      if (yield* areAllIn(this.#lastGood.entriesOf(file), arrived)) this.#take(file, undefined, undefined, readings);
   }
 
   /** The files that may have changed. Throws if the source as a whole cannot be read. */
@@ -251,7 +265,7 @@ export class DirectorySource implements Source {
     let reading = same ? seen.reading : undefined;
     if (signature !== undefined)
       reading ??= await (file === this.name ? readFile(file) : readFound(file, file, before.length > 0));
-    if (now - since < SETTLE_MS && takesAway(before, reading)) wait(since + SETTLE_MS, reading);
+    if (now - since < SETTLE_MS && (await inTurns(takesAway(before, reading)))) wait(since + SETTLE_MS, reading);
     else this.#take(file, signature, reading, readings);
   }
 
@@ -262,23 +276,32 @@ export class DirectorySource implements Source {
     readings.set(file, reading);
   }
 
-  #deliver(readings: Readings, trouble: Reading | undefined): void {
-    const units: Map<string, Unit | undefined> = readings.size > 0 ? this.#lastGood.update(readings) : new Map();
-    this.#memory.remember(this.name, units);
+  async #deliver(readings: Readings, trouble: Reading | undefined): Promise<void> {
+    const changed: Map<string, Unit | undefined> =
+      readings.size > 0 ? await inTurns(this.#lastGood.updating(readings)) : new Map();
+    if (changed.size > 0) this.#memory.remember(this.name, changed);
+    const units = new Map(changed);
     const whole = this.#lastGood.allGood && this.#unsettled.size === 0;
     const coverage = trouble ? "unread" : whole ? "complete" : "partial";
     const condition = trouble?.problems[0]?.message ?? coverage;
     if (condition !== this.#condition) units.set(`${this.name}/`, trouble);
     this.#condition = condition;
-    if (units.size > 0) this.#publish?.({ units, coverage });
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => void this.#look(), this.#nextLookMs());
+    if (units.size > 0) await this.#publish?.({ units, coverage });
   }
 }
 
 /** Whether a good reading lacks an object that is in force, or gives a pod another UID. */
-function takesAway(before: Unit["entries"], reading: Reading | undefined): boolean {
-  if (reading?.problems.length) return false;
-  const kept = new Set((reading?.entries ?? []).map(identityOf));
-  return before.some((entry) => !kept.has(identityOf(entry)));
+function* takesAway(before: Entry[], reading: Reading | undefined): Work<boolean> {
+  if (before.length === 0 || reading?.problems.length) return false;
+  const kept = new Set<string>();
+  yield* each(reading?.entries ?? [], (entry) => kept.add(identityOf(entry)));
+  return !(yield* areAllIn(before, kept));
+}
+
+function* areAllIn(entries: Entry[], identities: Set<string>): Work<boolean> {
+  for (const entry of entries) {
+    if (!identities.has(identityOf(entry))) return false;
+    yield;
+  }
+  return true;
 }

@@ -2,6 +2,7 @@ import { fullName } from "../../../plugins/objects.ts";
 import type { Problem } from "../../problem.ts";
 import type { Entry, Unit } from "../source.ts";
 import { nameKey } from "../store.ts";
+import { atOnce, each, type Work } from "../turns.ts";
 import { immutablePart } from "./pod-uid.ts";
 import type { Reading } from "./read.ts";
 
@@ -14,15 +15,23 @@ interface FileState {
   held: Entry[];
 }
 
+/** When each object first appeared. */
+type Ages = Map<string, number | undefined>;
+
 export const identityOf = (entry: Entry): string => `${nameKey(entry)} ${entry.object.metadata.uid}`;
 
 const isBroken = (reading: Reading | undefined): boolean => (reading?.problems.length ?? 0) > 0;
 
+/** A file is split into words once, however many objects are looked for in it. */
+const WORDS = new WeakMap<Reading, Set<string>>();
+
 /** Whether a broken file may hold an object. A file whose text is unknown may hold anything. */
-function mayHold({ text }: Reading, { object: { metadata }, implied }: Entry): boolean {
+function mayHold(reading: Reading, { object: { metadata }, implied }: Entry): boolean {
+  const { text } = reading;
   if (text === undefined || implied) return text?.trim() !== "";
-  const name = metadata.ownerReferences?.[0]?.name ?? metadata.name;
-  return text.includes(name) && text.split(/[^-\w.]+/).includes(name);
+  const words = WORDS.get(reading) ?? new Set(text.split(/[^-\w.]+/));
+  WORDS.set(reading, words);
+  return words.has(metadata.ownerReferences?.[0]?.name ?? metadata.name);
 }
 
 /** Kubernetes refuses to change most of a pod. One that keeps its UID would end up with the volumes of two specs. */
@@ -67,12 +76,15 @@ export class LastGood {
 
   /** Takes new readings, where `undefined` is a file that has gone. Returns the units that this changes. */
   update(readings: Map<string, Reading | undefined>): Map<string, Unit | undefined> {
+    return atOnce(this.updating(readings));
+  }
+
+  /** `update`, as work that may be interrupted. Nothing else may be asked of this object until it has ended. */
+  *updating(readings: Map<string, Reading | undefined>): Work<Map<string, Unit | undefined>> {
     // An object keeps its age when its file is renamed, and a copy that is pasted above it does not take that over.
-    const ages = new Map(
-      [...readings.keys()]
-        .flatMap((file) => (readings.get(file) ? [] : this.entriesOf(file)))
-        .map((it) => [identityOf(it), it.since]),
-    );
+    const ages: Ages = new Map();
+    for (const [file, read] of readings)
+      if (!read) yield* each(this.entriesOf(file), (entry) => ages.set(identityOf(entry), entry.since));
     for (const [file, read] of readings) {
       const before = this.entriesOf(file);
       const illegal = illegalUpdates(before, read?.entries ?? []);
@@ -81,23 +93,32 @@ export class LastGood {
       if (reading && isBroken(reading)) {
         this.#broken.set(file, reading);
         this.#files.set(file, { entries: before, reading, held: [] });
-        continue;
-      }
-      const staying = new Set(reading?.entries.map(identityOf));
-      const own = new Map(
-        before.map((entry) => [staying.has(identityOf(entry)) ? identityOf(entry) : nameKey(entry), entry.since]),
-      );
-      const ageOf = (entry: Entry): number | undefined =>
-        own.get(identityOf(entry)) ?? own.get(nameKey(entry)) ?? ages.get(identityOf(entry));
-      const entries = (reading?.entries ?? []).map((entry) => ({
-        ...entry,
-        since: ageOf(entry) ?? this.#now(),
-      }));
-      const keys = new Set(entries.map(nameKey));
-      const held = before.filter((entry) => !keys.has(nameKey(entry)));
-      this.#files.set(file, { entries: [...entries, ...held], reading, held });
+      } else this.#files.set(file, yield* this.#succeed(before, reading, ages));
     }
-    return new Map([...new Set([...readings.keys(), ...this.#holding])].map((file) => [file, this.#settle(file)]));
+    const units = new Map<string, Unit | undefined>();
+    for (const file of new Set([...readings.keys(), ...this.#holding])) units.set(file, yield* this.#settle(file));
+    return units;
+  }
+
+  /** The state of a file that had `before`, and is now good or gone. */
+  *#succeed(before: Entry[], reading: Reading | undefined, ages: Ages): Work<FileState> {
+    const staying = new Set<string>();
+    yield* each(reading?.entries ?? [], (entry) => staying.add(identityOf(entry)));
+    const own: Ages = new Map();
+    yield* each(before, (entry) =>
+      own.set(staying.has(identityOf(entry)) ? identityOf(entry) : nameKey(entry), entry.since),
+    );
+    const entries: Entry[] = [];
+    const keys = new Set<string>();
+    yield* each(reading?.entries ?? [], (entry) => {
+      const identity = identityOf(entry);
+      const key = nameKey(entry);
+      entries.push({ ...entry, since: own.get(identity) ?? own.get(key) ?? ages.get(identity) ?? this.#now() });
+      keys.add(key);
+    });
+    const held: Entry[] = [];
+    yield* each(before, (entry) => keys.has(nameKey(entry)) || held.push(entry));
+    return { entries: [...entries, ...held], reading, held };
   }
 
   #now(): number {
@@ -106,11 +127,12 @@ export class LastGood {
   }
 
   /** Lets go of the held entries that no broken file can be hiding, and gives the file's unit. */
-  #settle(file: string): Unit | undefined {
+  *#settle(file: string): Work<Unit | undefined> {
     const state = this.#files.get(file) ?? { entries: [], held: [] };
     const notes = [...(state.reading?.notes ?? [])];
     const dropped = new Set(state.held);
     for (const entry of state.held) {
+      yield;
       const [suspect] = [...this.#broken].find(([, reading]) => mayHold(reading, entry)) ?? [];
       if (suspect === undefined) continue;
       dropped.delete(entry);

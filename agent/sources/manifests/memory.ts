@@ -6,6 +6,7 @@ import type { Log } from "../../../plugins/log.ts";
 import type { Pod } from "../../../plugins/objects.ts";
 import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../records.ts";
 import type { Entry, Unit } from "../source.ts";
+import { each, inTurns, type Work } from "../turns.ts";
 
 interface ManifestRecord {
   /** The directory, file or URL that the agent was given. */
@@ -63,28 +64,41 @@ export class ManifestMemory {
 
   recall(source: string): Map<string, Entry[]> {
     const remembered = recall(this.#host.layout, source);
-    for (const [file, entries] of remembered) this.#stored.set(file, fingerprintOf(entries));
+    this.#writes = this.#writes.then(() => inTurns(this.#noteStored(remembered)));
     return remembered;
+  }
+
+  *#noteStored(remembered: Map<string, Entry[]>): Work {
+    for (const [file, entries] of remembered) this.#stored.set(file, yield* fingerprintOf(entries));
+  }
+
+  /** Those of the files whose record is out of date. They count as stored from now on. */
+  *#outdated(source: string, units: Map<string, Unit | undefined>): Work<ManifestRecord[]> {
+    const records: ManifestRecord[] = [];
+    for (const [file, unit] of units) {
+      const entries = (unit?.entries ?? []).map(withoutSecret);
+      const fingerprint = entries.length > 0 ? yield* fingerprintOf(entries) : undefined;
+      if (this.#stored.get(file) === fingerprint) continue;
+      if (fingerprint) this.#stored.set(file, fingerprint);
+      else this.#stored.delete(file);
+      records.push({ source, file, entries });
+    }
+    return records;
   }
 
   /** A failure is only logged: without the record, pods on disk are still kept while any file is unread. */
   remember(source: string, units: Map<string, Unit | undefined>): void {
-    for (const [file, unit] of units) {
-      const entries = (unit?.entries ?? []).map(withoutSecret);
-      const fingerprint = entries.length > 0 ? fingerprintOf(entries) : undefined;
-      if (this.#stored.get(file) === fingerprint) continue;
-      if (fingerprint) this.#stored.set(file, fingerprint);
-      else this.#stored.delete(file);
-      this.#writes = this.#writes
-        .then(() => this.#store({ source, file, entries }))
-        .catch((error) => {
-          this.#stored.set(file, "unknown");
+    this.#writes = this.#writes.then(async () => {
+      for (const record of await inTurns(this.#outdated(source, units))) {
+        await this.#store(record).catch((error) => {
+          this.#stored.set(record.file, "unknown");
           this.#host.log.warn(
-            { file, error: messageOf(error) },
+            { file: record.file, error: messageOf(error) },
             "the last good version of a manifest could not be stored",
           );
         });
-    }
+      }
+    });
   }
 
   async #store({ source, file, entries }: ManifestRecord): Promise<void> {
@@ -102,9 +116,9 @@ export class ManifestMemory {
   }
 }
 
-function fingerprintOf(entries: Entry[]): string {
+function* fingerprintOf(entries: Entry[]): Work<string> {
   const hash = createHash("sha256");
-  for (const entry of entries) hash.update(JSON.stringify(entry));
+  yield* each(entries, (entry) => hash.update(JSON.stringify(entry)));
   return hash.digest("hex");
 }
 

@@ -1,8 +1,10 @@
 /** Reads large manifests in a thread of their own, so that the agent goes on answering meanwhile. */
 import { once } from "node:events";
 import { createRequire } from "node:module";
+import { deserialize } from "node:v8";
 import { Worker } from "node:worker_threads";
 import { messageOf } from "../../../plugins/errors.ts";
+import { each, inTurns } from "../turns.ts";
 import { type Reading, readManifest, unreadable } from "./read.ts";
 import { ReadError } from "./text.ts";
 
@@ -14,7 +16,9 @@ export async function readAside(bytes: Uint8Array, file: string): Promise<Readin
   try {
     const entry = createRequire(import.meta.url).resolve("#reader");
     const thread = new Worker(entry, { workerData: { bytes, file }, execArgv: [] });
-    const [reading] = await once(thread, "message");
+    const [message] = await once(thread, "message");
+    const { reading, batches } = message as { reading: Reading; batches: Uint8Array[] };
+    await inTurns(each(batches, (batch) => reading.entries.push(...deserialize(batch))));
     return reading;
   } catch (error) {
     // It has run out of memory, most likely.

@@ -1,7 +1,9 @@
+import { createHash } from "node:crypto";
 import { unescape as percentDecoded } from "node:querystring";
 import { messageOf } from "../../../plugins/errors.ts";
 import { pause, withDeadline } from "../../clock.ts";
-import type { Source, Update } from "../source.ts";
+import type { Publish, Source, Update } from "../source.ts";
+import { inTurns } from "../turns.ts";
 import { LastGood } from "./last-good.ts";
 import type { ManifestMemory } from "./memory.ts";
 import { type Reading, unreadable } from "./read.ts";
@@ -24,13 +26,19 @@ export function urlLabel(url: string): string {
   return origin + pathname;
 }
 
-export async function readUrl({ url, headers }: ManifestUrl, signal: AbortSignal): Promise<Reading> {
+export async function readUrl(target: ManifestUrl, signal: AbortSignal): Promise<Reading> {
+  const answer = await download(target, signal);
+  return Buffer.isBuffer(answer) ? readAside(answer, urlLabel(target.url)) : answer;
+}
+
+/** The bytes, or a reading that says why there are none. */
+async function download({ url, headers }: ManifestUrl, signal: AbortSignal): Promise<Buffer | Reading> {
   const target = new URL(url);
   const credentials = Buffer.from(percentDecoded(`${target.username}:${target.password}`));
   const basic = target.username ? { authorization: `Basic ${credentials.toString("base64")}` } : undefined;
   [target.username, target.password] = ["", ""];
   try {
-    const bytes = await withDeadline(TIMEOUT_MS, signal, async (deadline) => {
+    return await withDeadline(TIMEOUT_MS, signal, async (deadline) => {
       const response = await fetch(target, { headers: { ...basic, ...headers }, signal: deadline });
       if (response.status !== 200) {
         await response.body?.cancel();
@@ -45,7 +53,6 @@ export async function readUrl({ url, headers }: ManifestUrl, signal: AbortSignal
       }
       return Buffer.concat(chunks);
     });
-    return await readAside(bytes, urlLabel(url));
   } catch (error) {
     const cause = messageOf((error as Error).cause ?? error);
     return unreadable(
@@ -61,6 +68,7 @@ export class UrlSource implements Source {
   readonly #memory: ManifestMemory;
   readonly #everyMs: number;
   readonly #stop = new AbortController();
+  #delivery: Promise<void> | void = undefined;
 
   constructor(target: ManifestUrl, memory: ManifestMemory, everyMs: number) {
     this.name = urlLabel(target.url);
@@ -69,23 +77,33 @@ export class UrlSource implements Source {
     this.#everyMs = everyMs;
   }
 
-  async start(publish: (update: Update) => void): Promise<void> {
+  async start(publish: Publish): Promise<void> {
     const { signal } = this.#stop;
     const lastGood = new LastGood(this.#memory.recall(this.name));
     let everRead = false;
+    /** The answer that is in force, if the last one was good. */
+    let inForce: { digest: string; units: Update["units"] } | undefined;
     const poll = async (): Promise<void> => {
-      const reading = await readUrl(this.#target, signal);
+      const answer = await download(this.#target, signal);
+      const digest = Buffer.isBuffer(answer) ? createHash("sha256").update(answer).digest("hex") : undefined;
+      // Only a record that could not be stored is left to do.
+      if (inForce && inForce.digest === digest) return this.#memory.remember(this.name, inForce.units);
+      const reading = Buffer.isBuffer(answer) ? await readAside(answer, this.name) : answer;
       if (signal.aborted) return;
-      const units = lastGood.update(new Map([[this.name, reading]]));
+      const units = await inTurns(lastGood.updating(new Map([[this.name, reading]])));
+      if (signal.aborted) return;
       this.#memory.remember(this.name, units);
       everRead ||= lastGood.allGood;
-      publish({ units, coverage: everRead ? "complete" : "unread" });
+      inForce = lastGood.allGood && digest ? { digest, units } : undefined;
+      this.#delivery = publish({ units, coverage: everRead ? "complete" : "unread" });
+      await this.#delivery;
     };
     // What it served last stays in force while it is being asked.
-    publish({
+    this.#delivery = publish({
       units: new Map([[this.name, { entries: lastGood.entriesOf(this.name), problems: [], notes: [] }]]),
       coverage: "unread",
     });
+    await this.#delivery;
     await poll();
     void (async () => {
       while (!signal.aborted) {
@@ -97,5 +115,6 @@ export class UrlSource implements Source {
 
   async stop(): Promise<void> {
     this.#stop.abort();
+    await this.#delivery;
   }
 }
