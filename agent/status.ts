@@ -9,6 +9,7 @@ import type { PodWorker } from "./pods/worker.ts";
 import type { Problem } from "./problem.ts";
 import { PENDING } from "./sources/objects.ts";
 import type { ObjectStore } from "./sources/store.ts";
+import { subPathNotes } from "./sub-path-notes.ts";
 import type { VolumeManager } from "./volumes/manager.ts";
 import type { VolumeMonitor } from "./volumes/monitor.ts";
 import { progressOf, type VolumeReport } from "./volumes/report.ts";
@@ -188,8 +189,10 @@ export function podReport(worker: PodView, parts: StatusParts): PodReport {
     ...(worker.wanted && !ending ? containers.flatMap(probeProblems) : []),
     ...warnings,
   ];
+  const pod = parts.store.pod(uid);
   const notes = [
     ...(worker.notes ?? []),
+    ...(pod && !ending ? subPathNotes(pod, parts.store) : []),
     ...volumes.flatMap((volume) => (volume.notes ?? []).map((note) => ({ ...note, volume: volume.name }))),
   ];
   if (worker.wanted && ending?.phase === "Failed") {

@@ -86,6 +86,11 @@ async function dispatch(argv: string[]): Promise<number> {
   const options = valuesOf(flags, known);
 
   const extra = args[command.args[1]] ?? (command.rest ? undefined : rest[0]);
+  const pasted = args.find((word) => /^[\u2010-\u2015\u2212]/.test(word));
+  if (extra !== undefined && pasted)
+    throw new UsageError(
+      `"${pasted}" starts with a typographic dash, as web pages print it. Type - or -- in its place`,
+    );
   if (extra !== undefined)
     throw new UsageError(`unexpected argument "${extra}".${ARGUMENT_HINTS[name] ?? ""} Usage: ${usage}`);
   if (args.length < command.args[0]) throw new UsageError(`an argument is missing. Usage: ${usage}`);

@@ -1,6 +1,7 @@
+import type { V1Container } from "@kubernetes/client-node";
 import { isAlive, NOTHING, type PodState } from "../../cri/state.ts";
 import type { Layout } from "../../plugins/layout.ts";
-import { fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
+import { allContainers, fullName, isFinalPhase, type NodeFacts, type Pod } from "../../plugins/objects.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
 import type { Config } from "../config/settings.ts";
 import { isDue, type PodActions, podActions } from "../pods/actions.ts";
@@ -11,10 +12,12 @@ import type { FoundPod } from "../pods/records.ts";
 import type { Problem } from "../problem.ts";
 import { rememberedPods } from "../sources/manifests/memory.ts";
 import type { ObjectStore } from "../sources/store.ts";
+import { subPathNotes } from "../sub-path-notes.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 import { usedVolumes } from "../volumes/resolve.ts";
 import type { PlannedOperation } from "./operation.ts";
 import { forcingFields, type Replacement } from "./replacements.ts";
+import { variableProblems } from "./variables.ts";
 import { type Finding, VolumeRehearsal } from "./volumes.ts";
 
 export interface Plan {
@@ -30,6 +33,7 @@ export interface DryRunParts {
   config: Config;
   boot: string;
   host: { layout: Layout };
+  machine: NodeFacts;
   store: ObjectStore;
   /** One that has not been started. The dry run uses it up. */
   volumes: VolumeManager;
@@ -62,6 +66,8 @@ interface Rehearsed {
   alive: boolean;
   /** What starting it would do. Empty if there is nothing to do. */
   actions: string[];
+  /** The containers that would be started, now or after its init containers. */
+  starting: V1Container[];
   hasDirectory: boolean;
 }
 
@@ -74,6 +80,10 @@ function describeActions({ kill, stopSandboxes, createSandbox, start }: PodActio
       : []),
     ...start.map(({ container, attempt }) => `${attempt > 0 ? "restart" : "start"} ${container.name}`),
   ];
+}
+
+function containersToStart(pod: Pod, { createSandbox, start }: PodActions): V1Container[] {
+  return createSandbox ? allContainers(pod) : start.map(({ container }) => container);
 }
 
 function rehearsed(uid: string, { config, boot, store, found, running, admission }: DryRunParts): Rehearsed {
@@ -96,6 +106,7 @@ function rehearsed(uid: string, { config, boot, store, found, running, admission
     inRuntime: assumed || state.sandboxes.length > 0,
     alive: (assumed && !ended) || isAlive(state),
     actions: due ? describeActions(actions) : [],
+    starting: due ? containersToStart(pod, actions) : [],
   };
 }
 
@@ -215,6 +226,12 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
           ...subject,
         })),
       );
+    }
+    // Of a cluster's objects, only those that volumes use have been read.
+    if (it.pod && it.admitted && !it.ended && !config.kubeconfig) {
+      const ofPod = (problem: Problem): Finding => ({ ...problem, ...subject });
+      problems.push(...variableProblems(it.pod, it.starting, store, parts.machine).map(ofPod));
+      notes.push(...subPathNotes(it.pod, store).map(ofPod));
     }
     if (!it.pod && !it.absent)
       notes.push({
