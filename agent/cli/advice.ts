@@ -1,3 +1,5 @@
+export const SEE_LOGS = '"volumelet logs" shows what it printed, and with --previous the run before.';
+
 /** What to try, by a problem's reason. The first match counts. */
 const ADVICE: [RegExp, string][] = [
   [
@@ -38,10 +40,7 @@ const ADVICE: [RegExp, string][] = [
     "Add what the message names, or correct the container. It is tried again by itself.",
   ],
   [/^(ErrImage\w+|ImagePullBackOff)$/, "Check the image's name, and the pod's imagePullSecrets."],
-  [
-    /^(CrashLoopBackOff|PodFailed|ContainerFailed)$/,
-    '"volumelet logs" shows what it printed, and with --previous the run before.',
-  ],
+  [/^(CrashLoopBackOff|PodFailed|ContainerFailed)$/, SEE_LOGS],
   [
     /^(RuntimeUnavailable|NetworkNotReady|FailedCreatePodSandBox)$/,
     '"volumelet doctor" checks the runtime and its network.',

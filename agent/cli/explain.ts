@@ -1,7 +1,7 @@
 import { formatProblem, type Problem } from "../problem.ts";
 import type { NodeStatus, PodReport } from "../status.ts";
 import { counted, plain } from "../text.ts";
-import { adviceFor } from "./advice.ts";
+import { adviceFor, SEE_LOGS } from "./advice.ts";
 import type { Invocation, Run } from "./command.ts";
 import { containerLines, type ExplainedContainer, explainContainers } from "./explain-containers.ts";
 import { mayName, podsNamed } from "./find-pod.ts";
@@ -69,13 +69,18 @@ function volumeLines({
 
 function podLines({ pod, uid, state, waitingFor, containers, volumes, problems, notes = [] }: Explanation): string[] {
   const own = problems.filter(({ volume }) => volume === undefined);
+  const printed = containers.some(({ log = [] }) => log.length > 0);
+  const isOfUse = (advice: string): boolean => printed || advice !== SEE_LOGS;
   return paragraphs(
     [paint("bold", plain(`pod ${pod} (${uid}): ${state}${waitingFor ? `, waiting for ${waitingFor}` : ""}`))],
     ...volumes.map(volumeLines),
     ...containers.map(containerLines),
     own.flatMap((problem) => [
       `${paint("red", "!")} ${plain(formatProblem(problem))}`,
-      ...[adviceFor(problem.reason) ?? []].flat().map((advice) => `  try  ${advice}`),
+      ...[adviceFor(problem.reason) ?? []]
+        .flat()
+        .filter(isOfUse)
+        .map((advice) => `  try  ${advice}`),
     ]),
     problemLines([], notes),
   );

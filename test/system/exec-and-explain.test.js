@@ -1,4 +1,6 @@
+import { spawn } from "node:child_process";
 import { createHash, randomBytes } from "node:crypto";
+import { once } from "node:events";
 import { expect } from "vitest";
 import { test } from "../harness/fixtures.js";
 import { container, IDLE, pod, uses } from "../harness/objects.js";
@@ -26,11 +28,13 @@ suite("exec and logs", ["containerd"], () => {
     const large = randomBytes(12 << 20).toString("hex");
     const digest = (text) => createHash("sha256").update(text).digest("hex");
     expect(digest((await exec(["cat"], large)).stdout)).toBe(digest(large));
-    // containerd 1.6 now and then blocks for good on input that nobody reads, and so never gives the exit status.
-    expect(await exec(["sh", "-c", "head -c 1 >/dev/null; echo enough; exit 3"], large)).toBeOneOf([
-      { status: 3, stdout: "enough\n", stderr: "" },
-      { status: 1, stdout: "enough\n", stderr: expect.stringContaining("closed its output with input unread") },
-    ]);
+    const readsLittle = ["sh", "-c", "head -c 1 >/dev/null; echo enough; exit 3"];
+    expect(await exec(readsLittle, large.slice(0, 32 << 10))).toEqual({ status: 3, stdout: "enough\n", stderr: "" });
+    // With more unread than a pipe holds, containerd 1.6 may keep the status to itself. What is promised then is that
+    // exec ends, with all the output, and does not call a failure a success.
+    const flooded = await exec(readsLittle, large);
+    expect(flooded.stdout).toBe("enough\n");
+    expect(flooded.status).toBeGreaterThan(0);
     expect(await shell(live, "vl exec web -- yes | head -n 1")).toEqual({ status: 0, stdout: "y\n", stderr: "" });
     expect(await exec(["slep"], "")).toMatchObject({ status: 1, stderr: expect.stringContaining('"slep"') });
     expect((await live.cli(["exec", "-t", "web", "--", "true"])).stderr).toContain("-t needs -i");
@@ -51,6 +55,34 @@ suite("exec and logs", ["containerd"], () => {
     await live.pod("job", (it) => it.containers[0].state === "running");
     const script = "vl logs -f job | { read -r line; vl exec job -- touch /tmp/end 2>/dev/null; cat; }";
     expect(await shell(live, script)).toMatchObject({ status: 0, stdout: "last\n" });
+  });
+
+  test("logs -f fails when the runtime dies, and does not pass for the container's end", async ({ live, runtime }) => {
+    await live.run(pod("web", {}, { main: container("main", `echo up; ${IDLE}`) }));
+    const follower = spawn(process.execPath, [MAIN, "logs", "-f", `--root-dir=${live.root}`, "web"]);
+    const closed = once(follower, "close");
+    const stderr = follower.stderr.toArray();
+    expect(String(await once(follower.stdout, "data"))).toBe("up\n");
+    await runtime.daemon.stop("SIGKILL");
+    try {
+      expect(await closed).toEqual([1, null]);
+      expect((await stderr).join("")).toMatch(
+        /the container may still run: the container runtime at .* does not answer/,
+      );
+    } finally {
+      await runtime.restart();
+    }
+  });
+
+  test("a container that could not be started has no log, and nobody is sent to look for one", async ({ live }) => {
+    live.write("typo", pod("typo", {}, { main: { command: ["slep"] } }));
+    await live.problem("CrashLoopBackOff");
+    expect(await live.cli(["logs", "typo"])).toMatchObject({
+      status: 0,
+      stdout: "",
+      stderr: expect.stringContaining('could not be started. "volumelet explain default/typo"'),
+    });
+    expect((await live.cli(["explain", "typo"])).stdout).not.toContain("volumelet logs");
   });
 });
 
