@@ -328,7 +328,11 @@ suite("a node of a real cluster", ["kubernetes", "containerd", "loop"], () => {
   }) => {
     const node = await member().start();
     await plug(node);
-    await cluster.apply(csiPair(driver, "kept"), pod("kept", { data: uses("kept") }, { nodeName: node.name }));
+    // The attach/detach controller passes over a pod whose node or bound claim it does not know yet, for minutes.
+    await cluster.apply(csiPair(driver, "kept"));
+    await cluster.nodeReady(node.name);
+    await until(async () => (await cluster.get("persistentvolumeclaims/kept")).status.phase === "Bound");
+    await cluster.apply(pod("kept", { data: uses("kept") }, { nodeName: node.name }));
     const kept = await node.pod("kept");
     await node.stop("SIGKILL");
     put(kept.path("data", "../vol_data.json"), "");
