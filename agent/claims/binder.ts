@@ -4,7 +4,7 @@ import { type Claim, fullName, type NodeFacts, type PersistentVolume } from "../
 import { bytesAsQuantity, units } from "../../plugins/quantity.ts";
 import { didYouMean } from "../../plugins/suggest.ts";
 import { describeMismatch, matchesLabels, matchesNode } from "../selectors.ts";
-import type { ClaimRecord, StorageClass } from "./records.ts";
+import { type ClaimRecord, ownerOf, type StorageClass } from "./records.ts";
 
 export const LOCAL_PROVISIONER = "volumelet/local";
 
@@ -219,6 +219,7 @@ function tendUnfinished(claim: Claim, record: ClaimRecord, world: BinderWorld): 
 
 export function planClaim(claim: Claim, record: ClaimRecord | undefined, world: BinderWorld): ClaimStep {
   if (record?.state === "deleting") {
+    if (ownerOf(claim)) return { op: "wait", for: "its old volume to be deleted" };
     return {
       op: "problem",
       reason: "ClaimNotBound",

@@ -80,7 +80,10 @@ export class Claims implements LiveObjects {
       const storageChanged = entries.some(({ kind }) => kind === "PersistentVolume" || kind === "StorageClass");
       if (storageChanged || entries.some(({ kind }) => kind === "Secret")) this.#clearBackoff();
       for (const name of touched) this.#clearBackoff(name);
+      if (storageChanged) for (const record of parts.records.all()) this.#followPolicy(claimKey(record.claim));
       this.#reconcile(storageChanged ? this.#demand.names() : [...touched, ...this.#unsettled()]);
+      // A backoff that was just cleared may have been that of a deletion.
+      if (this.#failures.size > 0) this.sweep();
     });
   }
 
@@ -256,17 +259,22 @@ export class Claims implements LiveObjects {
       if (claim && !this.#busy.has(claimKey(claim))) {
         const key = claimKey(claim);
         const damage = records.damageOf(key);
-        const message = `its record ${damage} is damaged. Restore that file, or remove it to bind the claim afresh`;
+        const message = `its record ${damage} is damaged. Restore that file, or remove it to bind the claim afresh. Then restart the agent`;
         const step: ClaimStep = damage
           ? { op: "problem", reason: "RecordDamaged", message }
           : planClaim(claim, records.get(key), this.#binderWorld(name));
         if (step.op !== "rest") this.#steps.set(key, step);
-        if (!isAction(step) || records.doubtOf(key)) this.#failures.delete(key);
+        if (!isAction(step) || records.doubtOf(key)) this.#forgetFailure(key);
         else if (!this.#failures.get(key)?.timer && (this.#isPodGone || (step.op === "bind" && claim.spec.volumeName)))
           this.#act(claim, step);
       } else if (!claim && !records.get(name)) this.#failures.delete(name);
       this.#announce(name);
     }
+  }
+
+  #forgetFailure(key: string): void {
+    // A deletion that failed is still to be done, and keeps its backoff.
+    if (this.#parts.records.get(key)?.state !== "deleting") this.#failures.delete(key);
   }
 
   #announce(name: string): void {
@@ -335,6 +343,7 @@ export class Claims implements LiveObjects {
       })
       .finally(() => {
         this.#busy.delete(key);
+        this.#followPolicy(key);
         if (!this.#stop.signal.aborted) again();
       });
     this.#busy.set(key, done);
@@ -345,22 +354,34 @@ export class Claims implements LiveObjects {
   noteExpanded(volumeName: string, bytes: number): void {
     const record = this.#parts.records.holderOf(volumeName);
     if (!record) return;
-    this.#parts.records.keep({ ...record, capacity: bytes });
     // If this is not stored, the next start grows it again, which changes nothing.
-    this.#parts.records.save({ ...record, capacity: bytes }).catch(() => {});
+    this.#parts.records.amend({ ...record, capacity: bytes });
     this.#announce(fullName(record.claim));
   }
 
   // Reclaiming
+
+  /** A class often leaves the manifests with its claims, and a change to Retain must outlast that. */
+  #followPolicy(key: string): void {
+    const { records, store } = this.#parts;
+    const record = records.get(key);
+    if (!record?.volume || !record.storageClass || this.#busy.has(key)) return;
+    const current = store.get("StorageClass", record.storageClass.metadata.name);
+    if (!current || record.storageClass.reclaimPolicy === "Retain") return;
+    const retained = current.reclaimPolicy === "Retain" || undefined;
+    if (retained !== record.retained) records.amend({ ...record, retained });
+  }
 
   /** Reclaims the ephemeral volumes whose pod has gone. */
   sweep(): void {
     if (this.#parts.rehearsal || this.#isTrialEnding || this.#parts.store.coverage !== "complete") return;
     for (const record of this.#parts.records.ephemeral()) {
       const key = claimKey(record.claim);
+      const isOrphan = this.#isReleased(record) && this.#isPodGone?.(ownerOf(record.claim) ?? "");
+      // A pod that comes back has the same UID, and gets a new volume once the old one has gone.
+      const isHalfDeleted = record.state === "deleting" && this.#isPodGone !== undefined;
       if (
-        !this.#isReleased(record) ||
-        !this.#isPodGone?.(ownerOf(record.claim) ?? "") ||
+        !(isOrphan || isHalfDeleted) ||
         this.#busy.has(key) ||
         this.#failures.get(key)?.timer ||
         (record.volume?.spec.csi && this.#isProvisioningIn(record.storageClass?.metadata.name))

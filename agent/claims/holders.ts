@@ -49,6 +49,12 @@ function harmOf(name: string, doomed: V1PersistentVolumeSpec): (other: Source | 
   };
 }
 
+/** The records of the claims that would lose data with the volume `name`. */
+export function sharersOf(name: string, doomed: V1PersistentVolumeSpec, records: ClaimRecord[]): ClaimRecord[] {
+  const harms = harmOf(name, doomed);
+  return records.filter((it) => harms(it.volume?.spec));
+}
+
 /** Completes "kept:". `others` are the records of the claims that count. */
 export function otherHolder(
   name: string,
@@ -57,7 +63,7 @@ export function otherHolder(
   store: Pick<ObjectStore, "list">,
 ): string | undefined {
   const harms = harmOf(name, doomed);
-  const sharer = others.find((it) => harms(it.volume?.spec));
+  const [sharer] = sharersOf(name, doomed, others);
   if (sharer) return `claim ${fullName(sharer.claim)} has the same storage`;
   const clone = others.find((it) => !it.refused && harms(it.cloneOf?.spec));
   if (clone) return `claim ${fullName(clone.claim)} is being cloned from it`;

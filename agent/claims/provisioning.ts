@@ -35,6 +35,8 @@ const NO_SUCH_VOLUME = [
   "UNIMPLEMENTED",
 ];
 
+const MAY_PREDATE = "its directory may be older than the claim";
+
 export function orderOf({ volumeName, claim, cloneOf, edition }: ClaimRecord, storageClass: StorageClass): Order {
   return { name: volumeName, claim, storageClass, cloneOf, edition };
 }
@@ -105,6 +107,7 @@ function volumeFrom({ name, claim, storageClass }: Order, { source, bytes = 0 }:
 
 /** Why a volume that no pod of its claim has had must stay all the same, if it must. */
 function whySpared(order: Order, made: Made, { records, store }: StepParts): string | undefined {
+  if (mayPredateClaim(order.storageClass)) return MAY_PREDATE;
   if (store.coverage !== "complete" || records.damaged.size > 0)
     return "a manifest or a record that cannot be read may tell of the same storage";
   const others = records.all().filter(({ claim }) => claimKey(claim) !== claimKey(order.claim));
@@ -116,6 +119,8 @@ function whySpared(order: Order, made: Made, { records, store }: StepParts): str
  * Returns why the volume was left alone, if it was.
  */
 export async function withdraw(order: Order, parts: StepParts, signal: AbortSignal): Promise<string | undefined> {
+  // It would be spared whatever the driver answers, so a driver that keeps failing need not hold this up.
+  if (mayPredateClaim(order.storageClass)) return MAY_PREDATE;
   const provisioner = provisionerFor(order.storageClass, parts);
   const made = provisioner.choosesIds
     ? await provisioner.create(order, signal).catch(unless(...NO_SUCH_VOLUME))
@@ -147,9 +152,7 @@ async function create(order: Order, abandoned: Order[], parts: StepParts, signal
 async function reject(order: Order, made: Made, parts: StepParts, signal: AbortSignal): Promise<never> {
   const { storageClass } = order;
   const complaint = `${storageClass.provisioner} made a volume ${made.flaw}`;
-  const spared = mayPredateClaim(storageClass)
-    ? "its directory may be older than the claim"
-    : whySpared(order, made, parts);
+  const spared = whySpared(order, made, parts);
   if (spared) throw new VolumeError("DriverNonsense", `${complaint}. It is kept: ${spared}`);
   try {
     await provisionerFor(storageClass, parts).delete(order, made, { entirely: true }, signal);

@@ -1,12 +1,12 @@
 /** What becomes of a volume whose claim has left the manifests. */
 
 import { existsSync } from "node:fs";
-import { messageOf, reasonOf, VolumeError } from "../../plugins/errors.ts";
+import { messageOf, reasonOf, refusal, VolumeError } from "../../plugins/errors.ts";
 import { canonical, isWithin } from "../../plugins/layout.ts";
 import { fullName, type PersistentVolume } from "../../plugins/objects.ts";
 import { bytesAsQuantity } from "../../plugins/quantity.ts";
 import { capacityOf, classNamed } from "./binder.ts";
-import { otherHolder } from "./holders.ts";
+import { mayPredateClaim, otherHolder, sharersOf } from "./holders.ts";
 import { whyStillWanted } from "./keepers.ts";
 import { DATA_MISSING } from "./local-place.ts";
 import { describeLeftovers } from "./notes.ts";
@@ -51,6 +51,7 @@ function policyOfClass(recorded: StorageClass, world: ReclaimWorld): string {
 }
 
 function policyOf(record: ClaimRecord, world: ReclaimWorld): string {
+  if (record.retained) return "Retain";
   if (record.storageClass) return policyOfClass(record.storageClass, world);
   return volumeOf(record, world)?.spec.persistentVolumeReclaimPolicy ?? "Retain";
 }
@@ -75,6 +76,8 @@ function judgeAlone(record: ClaimRecord, world: ReclaimWorld): Verdict {
       : forget("untouched: only the binding is forgotten");
   const isRetained = policyOf(record, world) === "Retain";
   if (!volume && (isRetained || orders.length === 0)) return forget("none: the claim never got a volume");
+  if (!volume && orders.every((order) => mayPredateClaim(order.storageClass)))
+    return forget("untouched: its directory may be older than the claim");
   if (isRetained) return keep("its reclaim policy is Retain");
   return { action: "delete", outcome: provisionerFor(storageClass, world).fate(storageClass) };
 }
@@ -106,6 +109,8 @@ function judge(record: ClaimRecord, world: ReclaimWorld): Verdict {
   // Claims that share their storage go together. An ephemeral one goes unasked, so it takes no lasting one along.
   const goesToo = (other: ClaimRecord): boolean =>
     world.isReleased(other) &&
+    // A driver may not find an unfinished clone once its source has gone.
+    !other.cloneOf &&
     (!ownerOf(record.claim) || !!ownerOf(other.claim)) &&
     judgeAlone(other, world).action === "delete";
   const staying = others.filter((other) => !goesToo(other));
@@ -126,6 +131,18 @@ export function planReclaim(record: ClaimRecord, world: ReclaimWorld): Reclaim {
   };
 }
 
+/** A copy of a root has the same volumes as the original, and knows nothing of that one's pods. */
+async function expectNoPodHas(
+  name: string,
+  doomed: PersistentVolume["spec"],
+  { host, records }: StepParts,
+): Promise<void> {
+  const names = new Set([name, ...sharersOf(name, doomed, records.all()).map(({ volumeName }) => volumeName)]);
+  const inPod = /\/(?:pods\/[^/]+\/volumes\/[^/]+|volumeDevices\/publish)\/([^/]+)/;
+  const mount = (await host.mountsWithin("/")).find(({ at }) => names.has(inPod.exec(at)?.[1] ?? ""));
+  if (mount) throw refusal("VolumeInUse", `it is still mounted at ${mount.at}`);
+}
+
 async function deleteVolume(
   record: ClaimRecord,
   order: Order,
@@ -141,6 +158,8 @@ async function deleteVolume(
   await records.save(deleting).catch(() => {});
   const made = { source: record.volume?.spec ?? {}, deletionSecret: record.deletionSecret };
   try {
+    // A directory of this node has its own check, since each root has its own copy of that.
+    if (!made.source.local) await expectNoPodHas(order.name, made.source, parts);
     await provisionerFor(order.storageClass, parts).delete(order, made, options, signal);
   } catch (error) {
     if (error instanceof VolumeError && error.noEffect) await records.save(record);

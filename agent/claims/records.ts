@@ -35,6 +35,8 @@ export interface ClaimRecord {
   volumeName: string;
   /** Set if volumelet provisions the volume: the class as it was then. */
   storageClass?: StorageClass;
+  /** The class said `Retain` when it was last seen, although it did not at first. */
+  retained?: true;
   /** The volume that was provisioned. One from a manifest is read from there. */
   volume?: PersistentVolume;
   /** While it is being provisioned: the volume that it is a clone of. */
@@ -118,11 +120,9 @@ export class ClaimRecords {
   }
 
   #settle(record: ClaimRecord): void {
-    const settled = { ...record, formerPath: undefined };
     this.#doubts.delete(claimKey(record.claim));
-    this.keep(settled);
     // If this is not stored, the next start judges again.
-    this.#store(settled).catch(() => {});
+    this.amend({ ...record, formerPath: undefined });
   }
 
   /** Why it is not known where the data of this claim is, if it is not. */
@@ -183,6 +183,12 @@ export class ClaimRecords {
     this.#records.set(claimKey(record.claim), record);
     this.#byVolume.set(record.volumeName, record);
     if (ownerOf(record.claim)) this.#ephemeral.add(claimKey(record.claim));
+  }
+
+  /** Puts a record in force at once, and stores it if the disk allows. */
+  amend(record: ClaimRecord): void {
+    this.keep(record);
+    this.#store(record).catch(() => {});
   }
 
   #drop(key: string): void {
