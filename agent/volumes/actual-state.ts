@@ -17,6 +17,8 @@ export interface ActualMount extends MountPlace {
   handle: Handle;
   /** `path` was a mount point when it was set up. If it is none now, the mount has vanished. */
   isMount?: boolean;
+  /** The mounts that its driver made inside `path`, relative to it. Unset if that is not known. */
+  driversMounts?: string[];
   readOnly?: boolean;
   relabel?: boolean;
   deletesData?: boolean;

@@ -24,6 +24,7 @@ export async function adopt(wanted: DesiredMount, actual: ActualState, registry:
     ...actualOf(wanted),
     path: keepsPath ? found.path : wanted.path,
     notes: found.notes,
+    driversMounts: found.driversMounts,
     state: sound ? "mounted" : "uncertain",
     isMount: found.isMount,
     revision: current && revision,

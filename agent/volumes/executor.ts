@@ -1,3 +1,4 @@
+import { isBuiltIn } from "../../plugins/built-in-names.ts";
 import { reasonOf, refusal, VolumeError } from "../../plugins/errors.ts";
 import { isDeviceInUse } from "../../plugins/host/device-in-use.ts";
 import type { Host } from "../../plugins/host/host.ts";
@@ -6,9 +7,10 @@ import type { PluginRegistry } from "../../plugins/registry.ts";
 import type { ActualDevice, ActualMount, ActualState } from "./actual-state.ts";
 import type { DesiredMount } from "./desired-state.ts";
 import type { Ledger } from "./ledger.ts";
-import { mountedElsewhere, mountsElsewhere, rememberMountsElsewhere } from "./mounted-elsewhere.ts";
+import { mountedElsewhere, mountsElsewhere, placesOf, rememberMountsElsewhere } from "./mounted-elsewhere.ts";
 import type { Handshake, Operation } from "./planner.ts";
 import { mountRef, mountRequest } from "./requests.ts";
+import { driverGaveUp, innerMounts, releaseStrays } from "./stray-mounts.ts";
 import { begin, complete, type Outcome } from "./transitions.ts";
 
 export interface ExecutorParts {
@@ -24,11 +26,14 @@ export interface ExecutorParts {
     | "takeNotes"
     | "conditionOf"
     | "mountsWithin"
+    | "setPropagation"
     | "unmountAll"
     | "discard"
     | "unmount"
   >;
   handshake?: Handshake;
+  /** Whether a pod has let go of its volumes. */
+  isReleased?(podUid: string): boolean;
   /** In a cluster, tells the claim that its volume is about to grow. It throws if that must wait. */
   beforeExpand?(wanted: DesiredMount, signal: AbortSignal): Promise<void>;
 }
@@ -199,7 +204,9 @@ export class Executor {
     const mounted = await plugin.mount(request, signal);
     const isMount = !wanted.description.hostOwned && (await this.#confirm(path, wasMount));
     if (await isDead()) throw stillDead(path);
-    return { isMount, refreshAt: mounted?.refreshAt, notes: host.takeNotes(path) };
+    const hasDriver = !!wanted.description.handle?.driver || !isBuiltIn(wanted.plugin);
+    const driversMounts = hasDriver ? await innerMounts(host, path) : undefined;
+    return { isMount, driversMounts, refreshAt: mounted?.refreshAt, notes: host.takeNotes(path) };
   }
 
   /** Whether a plugin's success left a mount. Where there was one before, a bare directory will not do. */
@@ -217,8 +224,23 @@ export class Executor {
     host.abandon(mount.path);
     // These binds hold the volume's filesystem busy, and a tree is never deleted while they show its files.
     await host.discard(host.layout.subPaths(mount.podUid, mount.name));
-    if (!mount.unidentified) return this.#plugin(mount.plugin).unmount(ref, signal);
-    if ((await host.mountsWithin(ref.directory)).length > 0) throw leftAlone(mount);
-    await host.unmount(ref.directory);
+    if (mount.unidentified) {
+      if ((await host.mountsWithin(ref.directory)).length > 0) throw leftAlone(mount);
+      return host.unmount(ref.directory);
+    }
+    try {
+      await this.#plugin(mount.plugin).unmount(ref, signal);
+    } catch (error) {
+      if (driverGaveUp(error)) await releaseStrays(host, mount, this.#unwantedPlaces(mount.volume));
+      throw error;
+    }
+  }
+
+  /** A volume's staging path, and its places in the pods that have let go of it. */
+  #unwantedPlaces(volume: string): string[] {
+    const { actual, host, isReleased } = this.#parts;
+    const device = actual.device(volume);
+    const mounts = actual.mountsOf(volume).filter(({ podUid }) => isReleased?.(podUid));
+    return placesOf(device ? [device] : [], mounts, host.layout);
   }
 }

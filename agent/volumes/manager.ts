@@ -63,7 +63,11 @@ export class VolumeManager {
       reported: this.#reported,
       attached: attacher === "controller" ? this.#attached : undefined,
     };
-    const executor = new Executor({ ...parts, handshake: this.#handshake });
+    const executor = new Executor({
+      ...parts,
+      handshake: this.#handshake,
+      isReleased: (uid) => this.desired.isReleased(uid),
+    });
     this.reconciler = new Reconciler({
       clock,
       deadlineMs,

@@ -10,13 +10,10 @@ export const MOUNTED_ELSEWHERE = "MountedElsewhere";
 
 type Reader = Pick<Host, "layout" | "mountsWithin">;
 
-/** The places of the node's volumes, without the root directory, which may be visible under several paths. */
-function ownPlaces(actual: ActualState, layout: Layout): string[] {
-  const staged = actual
-    .devices()
-    .flatMap(({ path }) => /^.*(\/plugins\/kubernetes\.io.+)$/.exec(path ?? "")?.[1] ?? []);
-  const ofPods = actual
-    .mounts()
+/** The places of these devices and mounts, without the root directory, which may be visible under several paths. */
+export function placesOf(devices: ActualDevice[], mounts: ActualMount[], layout: Layout): string[] {
+  const staged = devices.flatMap(({ path }) => /^.*(\/plugins\/kubernetes\.io.+)$/.exec(path ?? "")?.[1] ?? []);
+  const ofPods = mounts
     .filter((mount) => !mount.unidentified)
     .flatMap((mount) => [layout.volume(mount), layout.subPaths(mount.podUid, mount.name)])
     .map((path) => `/${relative(layout.root, path)}`);
@@ -31,7 +28,7 @@ const shows = (other: MountEntry, staged: MountEntry): boolean =>
 async function referencesTo(path: string, actual: ActualState, host: Reader): Promise<MountEntry[]> {
   const ids = new Set((await host.mountsWithin(path)).map(({ id }) => id));
   if (ids.size === 0) return [];
-  const places = ownPlaces(actual, host.layout);
+  const places = placesOf(actual.devices(), actual.mounts(), host.layout);
   const isOwn = ({ at }: MountEntry): boolean => places.some((place) => `${at}/`.includes(`${place}/`));
 
   // The table is in order of age. A mount that was there first is what the driver mounted from, and will never go.

@@ -9,6 +9,7 @@ import type { Operation } from "./planner.ts";
 export interface Outcome {
   attachment?: Attachment;
   isMount?: boolean;
+  driversMounts?: string[];
   refreshAt?: number;
   notes?: Note[];
 }
@@ -92,13 +93,14 @@ export function complete(operation: Operation, actual: ActualState, outcome: Out
       // A refresh proves nothing about a mount that was found to have vanished meanwhile.
       const kept =
         operation.op === "refresh" && old ? { state: old.state, isMount: old.isMount, notes: old.notes } : {};
-      const { isMount, refreshAt, notes } = outcome;
+      const { isMount, driversMounts, refreshAt, notes } = outcome;
       actual.setMount({
         ...actualOf(wanted),
         path: pathOf(wanted, old),
         state: "mounted",
         revision: wanted.description.revision,
         isMount,
+        driversMounts,
         refreshAt,
         notes,
         ...kept,

@@ -4,6 +4,7 @@ import { expectUnmounted, nameInnerMount, nothingPublished, releaseIfDead, remov
 import { VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import { releaseDeviceLock } from "../host/loop.ts";
+import { isMountedInAnyNamespace } from "../host/other-namespaces.ts";
 import type { Attachment, DeviceRef, DeviceRequest, MountRef, MountRequest, VolumeStats } from "../plugin.ts";
 import { capabilityOf } from "./capability.ts";
 import type { CsiVolume } from "./describe.ts";
@@ -177,6 +178,11 @@ export class NodeCalls {
     const kind = await this.#host.kindOf(path);
     if (kind === "none") throw nothingPublished(driver, path);
     if (kind !== "directory" || inline) return;
+    // The kubelet starts the pod on a bare directory, and some drivers mean it. One whose mount did not arrive does not.
+    if (await isMountedInAnyNamespace(path)) {
+      const advice = "Give the driver the root directory with mountPropagation: Bidirectional";
+      throw new VolumeError("NothingPublished", `${driver} mounted ${path} in its own namespace only. ${advice}`);
+    }
     const message = `${driver} mounted nothing on ${path}, so what the pod writes there goes to the node's own disk`;
     this.#host.note(path, { reason: "NothingMounted", message });
   }

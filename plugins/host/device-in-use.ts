@@ -1,10 +1,12 @@
 import { constants } from "node:fs";
-import { open } from "node:fs/promises";
+import { open, realpath } from "node:fs/promises";
 import { hasCode } from "../errors.ts";
+import { MountTable } from "./mount-table.ts";
 
 /**
- * Whether a block device is mounted or otherwise claimed. The kernel then refuses an exclusive open, which also shows
- * what the mount table does not: a mount in another namespace, or one that was unmounted lazily.
+ * Whether a block device is in a use that the mount table does not show: a mount in another namespace, or one that was
+ * unmounted lazily. The kernel then refuses an exclusive open. A mount that the table shows is for the caller to judge,
+ * since it may be the one that the volume was bound from, which never goes.
  */
 export async function isDeviceInUse(device: string): Promise<boolean> {
   if (!device.startsWith("/dev/")) return false;
@@ -13,6 +15,13 @@ export async function isDeviceInUse(device: string): Promise<boolean> {
     await file.close();
     return false;
   } catch (error) {
-    return hasCode(error, "EBUSY");
+    return hasCode(error, "EBUSY") && !(await isInMountTable(device));
   }
+}
+
+async function isInMountTable(device: string): Promise<boolean> {
+  const sources = new Set(MountTable.read().entries.map(({ source }) => source));
+  const disks = [...sources].filter((source) => source.startsWith("/dev/"));
+  const resolved = await Promise.all(disks.map((disk) => realpath(disk).catch(() => disk)));
+  return resolved.includes(await realpath(device));
 }
