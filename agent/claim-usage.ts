@@ -1,7 +1,8 @@
 /** Joins claims with what was measured of their volumes. */
+
+import type { Problem } from "../lib/problem.ts";
+import { bytes } from "../lib/text/terminal.ts";
 import type { VolumeStats } from "../plugins/plugin.ts";
-import type { Problem } from "./problem.ts";
-import { bytes } from "./text.ts";
 
 interface Claim {
   claim: string;

@@ -1,7 +1,7 @@
 /** Fits V8 to an agent that works in bursts and rests in between. */
 import { setFlagsFromString } from "node:v8";
+import { repeat } from "../lib/async/clock.ts";
 import { returnFreeMemory } from "../plugins/host/libc.ts";
-import { repeat } from "./clock.ts";
 
 const LOOK_EVERY_MS = 5000;
 /** The agent is at rest if its event loop worked for less than this share of the time. */

@@ -1,13 +1,15 @@
 /** Looks at a node without an agent, and without changing it: what `plan` does, and `status` when no agent runs. */
 import { accessSync, constants } from "node:fs";
 import { NOTHING, type PodState } from "../cri/state.ts";
-import { messageOf, reasonOf, VolumeError } from "../plugins/errors.ts";
+import { after } from "../lib/async/clock.ts";
+import { messageOf, reasonOf, VolumeError } from "../lib/errors.ts";
+import { fullName } from "../lib/kubernetes/objects.ts";
+import { silentLog } from "../lib/log.ts";
+import type { Problem } from "../lib/problem.ts";
+import { counted } from "../lib/text/terminal.ts";
 import { MountTable } from "../plugins/host/mount-table.ts";
 import { Layout } from "../plugins/layout.ts";
-import { silentLog } from "../plugins/log.ts";
-import { fullName } from "../plugins/objects.ts";
 import { type AgentOptions, assemble, type NodeParts } from "./agent.ts";
-import { after } from "./clock.ts";
 import type { Cluster } from "./cluster/cluster.ts";
 import type { Config } from "./config/settings.ts";
 import { deadMounts } from "./plan/dead-mounts.ts";
@@ -18,12 +20,10 @@ import { lastProblems } from "./pods/last-problems.ts";
 import type { RuntimeInfo } from "./pods/runtime.ts";
 import { podStatus } from "./pods/status.ts";
 import { statusWithoutSpec } from "./pods/status-without-spec.ts";
-import type { Problem } from "./problem.ts";
 import { foreignPods, kubeletIsLive } from "./root.ts";
 import { snapshot } from "./sources/manifests/snapshot.ts";
 import type { Update } from "./sources/source.ts";
 import { deviceReports, type NodeStatus, nodeStatus, type PodReport, type PodView, podReport } from "./status.ts";
-import { counted } from "./text.ts";
 
 /** A plan must not hang on a runtime or a mount that does. */
 const PATIENCE_MS = 3000;

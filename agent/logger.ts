@@ -1,8 +1,8 @@
 import { fstatSync } from "node:fs";
 import pino from "pino";
-import type { Log } from "../plugins/log.ts";
+import type { Log } from "../lib/log.ts";
+import { type Colour, painter, plain, visible } from "../lib/text/terminal.ts";
 import type { Config } from "./config/settings.ts";
-import { type Colour, painter, plain, visible } from "./text.ts";
 
 const LEVELS: Record<string, { priority: number; colour: Colour }> = {
   debug: { priority: 7, colour: "dim" },

@@ -1,10 +1,10 @@
 import { readFileSync, statfsSync } from "node:fs";
 import { availableParallelism, hostname, networkInterfaces, totalmem } from "node:os";
 import { dirname } from "node:path";
-import type { NodeFacts } from "../plugins/objects.ts";
-import { bytesAsQuantity, millis, units } from "../plugins/quantity.ts";
+import type { NodeFacts } from "../lib/kubernetes/objects.ts";
+import { bytesAsQuantity, millis, units } from "../lib/kubernetes/quantity.ts";
+import { namesIn } from "../lib/records.ts";
 import type { Config } from "./config/settings.ts";
-import { namesIn } from "./records.ts";
 
 export interface Machine extends NodeFacts {
   capacity: Record<string, string>;

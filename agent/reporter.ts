@@ -1,10 +1,10 @@
+import { fullName } from "../lib/kubernetes/objects.ts";
+import type { Log } from "../lib/log.ts";
+import { type Problem, ProblemLog } from "../lib/problem.ts";
 import type { DriverCall, DriverReport } from "../plugins/drivers.ts";
-import type { Log } from "../plugins/log.ts";
-import { fullName } from "../plugins/objects.ts";
 import { describeOperation, type PlannedOperation } from "./plan/operation.ts";
 import type { Events } from "./pods/events.ts";
 import type { PodWorker } from "./pods/worker.ts";
-import { type Problem, ProblemLog } from "./problem.ts";
 import type { ObjectStore } from "./sources/store.ts";
 import { driverProblems, podReport, volumeProblems } from "./status.ts";
 import type { VolumeManager } from "./volumes/manager.ts";

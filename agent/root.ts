@@ -14,15 +14,15 @@ import {
 } from "node:fs";
 import { connect } from "node:net";
 import { dirname, join } from "node:path";
-import { hasCode } from "../plugins/errors.ts";
+import { hasCode } from "../lib/errors.ts";
+import { readRecord, writeRecord } from "../lib/records.ts";
+import { withSocketPath } from "../lib/socket-path.ts";
 import type { Host } from "../plugins/host/host.ts";
 import { flock } from "../plugins/host/libc.ts";
 import { MountTable } from "../plugins/host/mount-table.ts";
-import { withSocketPath } from "../plugins/host/socket-path.ts";
 import type { Layout } from "../plugins/layout.ts";
 import type { Config } from "./config/settings.ts";
 import type { FoundPod } from "./pods/records.ts";
-import { readRecord, writeRecord } from "./records.ts";
 
 const LOCK_EXCLUSIVE_AT_ONCE = 2 | 4;
 

@@ -1,12 +1,12 @@
 /** What `status` and `explain` show. The fields are part of their `-o json`. */
 import type { V1ContainerStatus } from "@kubernetes/client-node";
+import { fullName } from "../lib/kubernetes/objects.ts";
+import type { Problem } from "../lib/problem.ts";
 import type { DriverReport } from "../plugins/drivers.ts";
-import { fullName } from "../plugins/objects.ts";
 import type { VolumeStats } from "../plugins/plugin.ts";
 import { withClaimUsage } from "./claim-usage.ts";
 import { PATIENT_FAILURES } from "./pods/checks.ts";
 import type { PodWorker } from "./pods/worker.ts";
-import type { Problem } from "./problem.ts";
 import { PENDING } from "./sources/objects.ts";
 import type { ObjectStore } from "./sources/store.ts";
 import { subPathNotes } from "./sub-path-notes.ts";

@@ -1,10 +1,10 @@
 /** A subPath that a ConfigMap or a Secret lacks is made as an empty directory, as by the kubelet. It is mostly a typo. */
 import { normalize } from "node:path";
 import type { V1Volume } from "@kubernetes/client-node";
-import { VolumeError } from "../plugins/errors.ts";
-import { allContainers, type Objects, type Pod } from "../plugins/objects.ts";
-import { didYouMean } from "../plugins/suggest.ts";
-import type { Problem } from "./problem.ts";
+import { VolumeError } from "../lib/errors.ts";
+import { allContainers, type Objects, type Pod } from "../lib/kubernetes/objects.ts";
+import type { Problem } from "../lib/problem.ts";
+import { didYouMean } from "../lib/text/suggest.ts";
 
 /** `undefined` for another type of volume, or if its files are not known. */
 function filesOf({ configMap, secret }: V1Volume, namespace: string, objects: Objects): string[] | undefined {

@@ -1,7 +1,8 @@
 /** The sd_notify protocol. Without systemd all of this does nothing. */
+
+import { pause } from "../lib/async/clock.ts";
 import { sendDatagram } from "../plugins/host/libc.ts";
 import type { Agent } from "./agent.ts";
-import { pause } from "./clock.ts";
 
 export class ServiceManager {
   readonly #socket = process.env.NOTIFY_SOCKET;

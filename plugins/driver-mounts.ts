@@ -1,5 +1,5 @@
 /** What a driver has mounted is the driver's to unmount. CSI and flexVolume share these ways of keeping to that. */
-import { VolumeError } from "./errors.ts";
+import { VolumeError } from "../lib/errors.ts";
 import type { Host } from "./host/host.ts";
 
 /**

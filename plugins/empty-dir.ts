@@ -1,11 +1,11 @@
-import { VolumeError } from "./errors.ts";
+import { VolumeError } from "../lib/errors.ts";
+import type { NodeFacts, Pod } from "../lib/kubernetes/objects.ts";
+import { bytesAsQuantity, units } from "../lib/kubernetes/quantity.ts";
+import { podLimit, resourceNames } from "../lib/kubernetes/resources.ts";
 import type { Host } from "./host/host.ts";
 import type { Medium, ScratchRequest } from "./host/tasks/scratch.ts";
 import type { MountPlace } from "./layout.ts";
-import type { NodeFacts, Pod } from "./objects.ts";
 import type { MountRef, MountRequest, VolumePlugin } from "./plugin.ts";
-import { bytesAsQuantity, units } from "./quantity.ts";
-import { podLimit, resourceNames } from "./resources.ts";
 import { typesOf } from "./unsupported.ts";
 
 /** A tmpfs may hold what its `sizeLimit`, its pod's memory limit and the node all allow. */

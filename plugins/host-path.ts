@@ -1,5 +1,5 @@
 import { dirname, posix } from "node:path";
-import { hasCode, refusal } from "./errors.ts";
+import { hasCode, refusal } from "../lib/errors.ts";
 import type { Host } from "./host/host.ts";
 import type { FileType } from "./host/tasks/files.ts";
 import { sourceOf, type VolumePlugin } from "./plugin.ts";

@@ -1,6 +1,6 @@
 import { readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { ifExists, refusal } from "./errors.ts";
+import { ifExists, refusal } from "../lib/errors.ts";
 import { formatAndMount } from "./host/block-device.ts";
 import type { Host } from "./host/host.ts";
 import { releaseDeviceLock } from "./host/loop.ts";

@@ -1,5 +1,5 @@
 import { isIPv6 } from "node:net";
-import { refusal } from "./errors.ts";
+import { refusal } from "../lib/errors.ts";
 import { findProgram } from "./host/exec.ts";
 import type { Host } from "./host/host.ts";
 import { sourceOf, type VolumePlugin } from "./plugin.ts";

@@ -16,11 +16,11 @@
  * - It touches the machine only through the `Host`, and puts no secret in a handle, a log or an error.
  */
 import type { V1PersistentVolumeSpec, V1Volume } from "@kubernetes/client-node";
+import type { Objects, PersistentVolume, Pod } from "../lib/kubernetes/objects.ts";
 import type { MountTable } from "./host/mount-table.ts";
 import type { Usage } from "./host/tasks/files.ts";
 import type { Ownership } from "./host/tasks/ownership.ts";
 import type { MountPlace } from "./layout.ts";
-import type { Objects, PersistentVolume, Pod } from "./objects.ts";
 
 /** A volume of a pod, with its claim resolved. Exactly one of `inline` and `persistent` is set. */
 export interface VolumeSpec {

@@ -1,4 +1,4 @@
-import { VolumeError } from "./errors.ts";
+import { VolumeError } from "../lib/errors.ts";
 import type { PluginFamily, VolumePlugin, VolumeSpec } from "./plugin.ts";
 import { unsupported } from "./unsupported.ts";
 

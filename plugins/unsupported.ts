@@ -1,4 +1,4 @@
-import { VolumeError } from "./errors.ts";
+import { VolumeError } from "../lib/errors.ts";
 import type { VolumeSpec } from "./plugin.ts";
 
 /** The volume types of the Kubernetes API that have no plugin, with the CSI driver that took each one's place. */

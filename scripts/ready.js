@@ -23,7 +23,7 @@ if (!hasTools || modified("package-lock.json") > modified("node_modules/.package
   if (status !== 0) process.exit(status ?? 1);
 }
 
-const sources = ["agent", "plugins", "cri", "scripts"].flatMap((dir) =>
+const sources = ["agent", "plugins", "cri", "lib", "scripts"].flatMap((dir) =>
   readdirSync(join(top, dir), { recursive: true }).map((file) => join(dir, file)),
 );
 const newest = Math.max(...[...sources, "package.json", "package-lock.json"].map(modified));

@@ -1,9 +1,9 @@
 /** Decides what becomes of a claim. This does no I/O. */
 import { isDeepStrictEqual } from "node:util";
-import { type Claim, fullName, type NodeFacts, type PersistentVolume } from "../../plugins/objects.ts";
-import { bytesAsQuantity, units } from "../../plugins/quantity.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
-import { describeMismatch, matchesLabels, matchesNode } from "../selectors.ts";
+import { type Claim, fullName, type NodeFacts, type PersistentVolume } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity, units } from "../../lib/kubernetes/quantity.ts";
+import { describeMismatch, matchesLabels, matchesNode } from "../../lib/kubernetes/selectors.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import { type ClaimRecord, ownerOf, type StorageClass } from "./records.ts";
 
 export const LOCAL_PROVISIONER = "volumelet/local";

@@ -1,10 +1,16 @@
-import { messageOf, reasonOf, VolumeError } from "../../plugins/errors.ts";
-import { type Claim, fullName, type Kind, type ObjectOfKind, type PersistentVolume } from "../../plugins/objects.ts";
-import { bytesAsQuantity } from "../../plugins/quantity.ts";
-import { pause, pauseAfter, withDeadline } from "../clock.ts";
+import { pause, pauseAfter, withDeadline } from "../../lib/async/clock.ts";
+import { stopper, Topics } from "../../lib/async/signals.ts";
+import { messageOf, reasonOf, VolumeError } from "../../lib/errors.ts";
+import {
+  type Claim,
+  fullName,
+  type Kind,
+  type ObjectOfKind,
+  type PersistentVolume,
+} from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../lib/kubernetes/quantity.ts";
+import type { Problem } from "../../lib/problem.ts";
 import type { PlannedOperation } from "../plan/operation.ts";
-import type { Problem } from "../problem.ts";
-import { stopper, Topics } from "../signals.ts";
 import { keyOf, type LiveObjects, type ObjectRef, pending } from "../sources/objects.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { ClaimReport } from "../status.ts";

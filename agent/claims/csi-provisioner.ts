@@ -1,12 +1,12 @@
 /** Provisions with a CSI driver's controller service, as a cluster's external-provisioner would. */
 import type { V1SecretReference } from "@kubernetes/client-node";
+import { refusal, VolumeError } from "../../lib/errors.ts";
+import { type NodeFacts, type Objects, secretValues } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../lib/kubernetes/quantity.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import { capabilityOf } from "../../plugins/csi/capability.ts";
 import { unless } from "../../plugins/csi/driver.ts";
 import type { CsiDrivers, Service } from "../../plugins/csi/drivers.ts";
-import { refusal, VolumeError } from "../../plugins/errors.ts";
-import { type NodeFacts, type Objects, secretValues } from "../../plugins/objects.ts";
-import { bytesAsQuantity } from "../../plugins/quantity.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
 import { requestOf } from "./binder.ts";
 import type { Made, Provisioner } from "./provisioner.ts";
 import type { Order } from "./records.ts";

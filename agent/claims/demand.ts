@@ -1,4 +1,4 @@
-import { type Claim, fullName, type Pod } from "../../plugins/objects.ts";
+import { type Claim, fullName, type Pod } from "../../lib/kubernetes/objects.ts";
 import type { Entry } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import { claimNameOf, usedVolumes } from "../volumes/resolve.ts";

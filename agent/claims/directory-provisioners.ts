@@ -1,9 +1,9 @@
 /** The built-in provisioners: a directory on this node, and one on an NFS export. */
 import { join, posix } from "node:path";
-import { refusal } from "../../plugins/errors.ts";
+import { refusal } from "../../lib/errors.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import { exportAddress, mountExport } from "../../plugins/nfs.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
 import type { Provisioner } from "./provisioner.ts";
 import type { Order, StorageClass } from "./records.ts";
 

@@ -1,8 +1,8 @@
 /** Who else has the storage of a provisioned volume. Drivers may give two claims one disk or directory. No I/O. */
 import { posix } from "node:path";
 import type { V1PersistentVolumeSpec, V1Volume } from "@kubernetes/client-node";
+import { fullName } from "../../lib/kubernetes/objects.ts";
 import { isWithin } from "../../plugins/layout.ts";
-import { fullName } from "../../plugins/objects.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { ClaimRecord, StorageClass } from "./records.ts";
 

@@ -1,5 +1,5 @@
 /** Which released claims the manifests still have a use for. This does no I/O. */
-import type { Claim } from "../../plugins/objects.ts";
+import type { Claim } from "../../lib/kubernetes/objects.ts";
 import type { WorkloadClaims } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
 

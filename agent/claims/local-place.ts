@@ -4,9 +4,9 @@
  */
 import { lstatSync, readdirSync, readFileSync, readlinkSync, type Stats, statSync } from "node:fs";
 import { basename, join } from "node:path";
-import { hasCode, messageOf } from "../../plugins/errors.ts";
+import { hasCode, messageOf } from "../../lib/errors.ts";
+import type { Problem } from "../../lib/problem.ts";
 import { MountTable } from "../../plugins/host/mount-table.ts";
-import type { Problem } from "../problem.ts";
 
 /** Comparing holds up the agent's start. Larger trees are left to a person. */
 const MAX_COMPARED = { files: 2000, bytes: 32 << 20 };

@@ -1,7 +1,7 @@
 /** What is worth knowing about a bound claim, although nothing is wrong. */
-import { type Claim, fullName, type PersistentVolume } from "../../plugins/objects.ts";
-import { bytesAsQuantity } from "../../plugins/quantity.ts";
-import type { Problem } from "../problem.ts";
+import { type Claim, fullName, type PersistentVolume } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../lib/kubernetes/quantity.ts";
+import type { Problem } from "../../lib/problem.ts";
 import { capacityOf, requestOf } from "./binder.ts";
 import type { ClaimRecord, Order } from "./records.ts";
 

@@ -4,10 +4,10 @@
  */
 import { randomUUID } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
+import { refusal, VolumeError } from "../../lib/errors.ts";
+import type { Claim, PersistentVolume } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../lib/kubernetes/quantity.ts";
 import { CsiError, unless } from "../../plugins/csi/driver.ts";
-import { refusal, VolumeError } from "../../plugins/errors.ts";
-import type { Claim, PersistentVolume } from "../../plugins/objects.ts";
-import { bytesAsQuantity } from "../../plugins/quantity.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import { capacityOf, requestOf } from "./binder.ts";
 import { mayPredateClaim, otherHolder } from "./holders.ts";

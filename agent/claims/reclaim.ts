@@ -1,10 +1,10 @@
 /** What becomes of a volume whose claim has left the manifests. */
 
 import { existsSync } from "node:fs";
-import { messageOf, reasonOf, refusal, VolumeError } from "../../plugins/errors.ts";
+import { messageOf, reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
+import { fullName, type PersistentVolume } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../lib/kubernetes/quantity.ts";
 import { canonical, isWithin } from "../../plugins/layout.ts";
-import { fullName, type PersistentVolume } from "../../plugins/objects.ts";
-import { bytesAsQuantity } from "../../plugins/quantity.ts";
 import { capacityOf, classNamed } from "./binder.ts";
 import { mayPredateClaim, otherHolder, sharersOf } from "./holders.ts";
 import { whyStillWanted } from "./keepers.ts";

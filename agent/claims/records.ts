@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
 import type { V1SecretReference } from "@kubernetes/client-node";
+import { type Claim, fullName, type ObjectOfKind, type PersistentVolume } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
+import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../lib/records.ts";
 import type { Layout } from "../../plugins/layout.ts";
-import { type Claim, fullName, type ObjectOfKind, type PersistentVolume } from "../../plugins/objects.ts";
-import type { Problem } from "../problem.ts";
-import { areStrings, type RecordWriter, readRecords, writeRecord } from "../records.ts";
 import { doubtAbout, isExactCopy } from "./local-place.ts";
 
 export type StorageClass = ObjectOfKind["StorageClass"];

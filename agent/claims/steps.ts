@@ -1,7 +1,7 @@
 /** Carries out the binder's steps, keeping the records true throughout. */
 import { randomUUID } from "node:crypto";
-import { type Claim, fullName, type PersistentVolume } from "../../plugins/objects.ts";
-import { bytesAsQuantity } from "../../plugins/quantity.ts";
+import { type Claim, fullName, type PersistentVolume } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../lib/kubernetes/quantity.ts";
 import type { PlannedOperation } from "../plan/operation.ts";
 import { type ClaimStep, capacityOf } from "./binder.ts";
 import { openOrders, provision, type StepParts } from "./provisioning.ts";

@@ -1,13 +1,13 @@
 /** The storage side of claims: which provisioner serves a class, and growing a volume. */
 import { join } from "node:path";
+import { refusal, VolumeError } from "../../lib/errors.ts";
+import { type NodeFacts, type Objects, type PersistentVolume, secretValues } from "../../lib/kubernetes/objects.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import { capabilityOf, widestMode } from "../../plugins/csi/capability.ts";
 import type { CsiDrivers } from "../../plugins/csi/drivers.ts";
-import { refusal, VolumeError } from "../../plugins/errors.ts";
 import { type FlexDrivers, mountsDirectory } from "../../plugins/flexvolume/drivers.ts";
 import { encodeOptions, volumeOptions } from "../../plugins/flexvolume/options.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import { type NodeFacts, type Objects, type PersistentVolume, secretValues } from "../../plugins/objects.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
 import { adviceFor } from "../../plugins/unsupported.ts";
 import { LOCAL_PROVISIONER } from "./binder.ts";
 import { csiProvisioner } from "./csi-provisioner.ts";

@@ -1,7 +1,7 @@
 import { CriClient } from "../../cri/client.ts";
 import { Observer } from "../../cri/observer.ts";
 import { NOTHING, type PodState } from "../../cri/state.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import type { Invocation } from "./command.ts";
 import { podsNamed } from "./find-pod.ts";
 import { layoutOf, withAgentsSettings } from "./settings.ts";

@@ -1,15 +1,15 @@
 import { existsSync } from "node:fs";
 import { release } from "node:os";
-import { messageOf } from "../../plugins/errors.ts";
+import { messageOf } from "../../lib/errors.ts";
+import { namesIn } from "../../lib/records.ts";
+import { plain } from "../../lib/text/terminal.ts";
 import { findProgram } from "../../plugins/host/exec.ts";
 import { MountTable } from "../../plugins/host/mount-table.ts";
 import { kindOf } from "../../plugins/host/tasks/locate.ts";
 import type { Config } from "../config/settings.ts";
-import { namesIn } from "../records.ts";
 import { answers, kubeletIsLive } from "../root.ts";
 import { askAgent } from "../server/control.ts";
 import type { NodeStatus } from "../status.ts";
-import { plain } from "../text.ts";
 import type { Run } from "./command.ts";
 import { paint, print, printJson } from "./output.ts";
 import { layoutOf, withAgentsSettings } from "./settings.ts";

@@ -1,5 +1,5 @@
 import { setTimeout as delay } from "node:timers/promises";
-import { UsageError } from "../problem.ts";
+import { UsageError } from "../../lib/problem.ts";
 import { runOf } from "../server/streams.ts";
 import type { Run } from "./command.ts";
 import { findContainer } from "./container.ts";

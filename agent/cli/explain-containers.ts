@@ -1,10 +1,10 @@
 /** What `explain` says of a pod's containers: how each last ended, what its probes answer, and what it printed. */
 import { join } from "node:path";
 import { readLog } from "../../cri/log-file.ts";
+import { namesIn } from "../../lib/records.ts";
+import { counted, plain } from "../../lib/text/terminal.ts";
 import { logDirectoryOf } from "../pods/directory.ts";
-import { namesIn } from "../records.ts";
 import type { ContainerReport, ExitReport, FailedCheck, PodReport } from "../status.ts";
-import { counted, plain } from "../text.ts";
 import { paint, span, table } from "./output.ts";
 
 export interface ExplainedContainer extends ContainerReport {

@@ -1,6 +1,6 @@
-import { formatProblem, type Problem } from "../problem.ts";
+import { formatProblem, type Problem } from "../../lib/problem.ts";
+import { counted, plain } from "../../lib/text/terminal.ts";
 import type { NodeStatus, PodReport } from "../status.ts";
-import { counted, plain } from "../text.ts";
 import { adviceFor, SEE_LOGS } from "./advice.ts";
 import type { Invocation, Run } from "./command.ts";
 import { containerLines, type ExplainedContainer, explainContainers } from "./explain-containers.ts";

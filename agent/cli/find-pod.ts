@@ -1,5 +1,5 @@
-import { didYouMean } from "../../plugins/suggest.ts";
-import { formatProblem } from "../problem.ts";
+import { formatProblem } from "../../lib/problem.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import type { NodeStatus, PodReport } from "../status.ts";
 import type { Invocation } from "./command.ts";
 import { someNames } from "./fold.ts";

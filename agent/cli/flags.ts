@@ -1,10 +1,10 @@
 import type { Options } from "yargs";
-import { messageOf } from "../../plugins/errors.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
+import { messageOf } from "../../lib/errors.ts";
+import { UsageError } from "../../lib/problem.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import { IDLE_FLAGS, IDLE_SWITCHES } from "../config/kubelet-only.ts";
 import { SETTINGS, type Setting } from "../config/settings.ts";
 import { flag } from "../config/values.ts";
-import { UsageError } from "../problem.ts";
 import type { Command } from "./command.ts";
 
 /** Every flag that a command accepts. */

@@ -1,7 +1,8 @@
 /** Adds to a status from the disk what only the agent could see: a probe's answer, or why a container did not start. */
+
+import type { Problem } from "../../lib/problem.ts";
 import type { Layout } from "../../plugins/layout.ts";
 import { lastProblems } from "../pods/last-problems.ts";
-import type { Problem } from "../problem.ts";
 import type { NodeStatus, PodReport } from "../status.ts";
 
 /** Of a pod that has started, the runtime tells the rest as it is now. */

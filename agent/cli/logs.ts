@@ -1,7 +1,7 @@
 import { pipeline } from "node:stream/promises";
 import { unlessGone } from "../../cri/error.ts";
 import { readLog } from "../../cri/log-file.ts";
-import { hasCode, messageOf } from "../../plugins/errors.ts";
+import { hasCode, messageOf } from "../../lib/errors.ts";
 import { duration, integer } from "../config/values.ts";
 import { runOf } from "../server/streams.ts";
 import type { Run } from "./command.ts";

@@ -1,6 +1,6 @@
 /** How results are printed. */
-import { formatProblem, type Problem } from "../problem.ts";
-import { type Colour, painter, plain, visible } from "../text.ts";
+import { formatProblem, type Problem } from "../../lib/problem.ts";
+import { type Colour, painter, plain, visible } from "../../lib/text/terminal.ts";
 import { families, someNames, withoutIdentity } from "./fold.ts";
 
 export const paint = (colour: Colour, text: string): string => painter(process.stdout)(colour, text);

@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import { dirname } from "node:path";
-import { didYouMean } from "../../plugins/suggest.ts";
-import { UsageError } from "../problem.ts";
-import { namesIn } from "../records.ts";
+import { UsageError } from "../../lib/problem.ts";
+import { namesIn } from "../../lib/records.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 
 /** Refuses a PATH argument that does not exist. */
 export function expectPaths(paths: string[]): void {

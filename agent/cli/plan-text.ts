@@ -1,7 +1,7 @@
+import { type Colour, counted, plain } from "../../lib/text/terminal.ts";
 import type { Plan } from "../plan/dry-run.ts";
 import type { PlannedOperation } from "../plan/operation.ts";
 import type { FieldChange, Replacement } from "../plan/replacements.ts";
-import { type Colour, counted, plain } from "../text.ts";
 import { families, nameRanges, someNames, withoutIdentity } from "./fold.ts";
 import { paint, paragraphs, problemLines, table } from "./output.ts";
 

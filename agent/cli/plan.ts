@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
+import { UsageError } from "../../lib/problem.ts";
 import type { Config } from "../config/settings.ts";
 import { inspect, planFor, readManifests } from "../inspection.ts";
-import { UsageError } from "../problem.ts";
 import type { Invocation, Run } from "./command.ts";
 import { print, printJson } from "./output.ts";
 import { expectPaths } from "./paths.ts";

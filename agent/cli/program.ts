@@ -1,10 +1,10 @@
 import type { Argv } from "yargs";
-import { hasCode, messageOf } from "../../plugins/errors.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
+import { hasCode, messageOf } from "../../lib/errors.ts";
+import { UsageError } from "../../lib/problem.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
+import { painter, plain } from "../../lib/text/terminal.ts";
+import { VERSION } from "../../lib/version.ts";
 import { loadConfig } from "../config/load.ts";
-import { UsageError } from "../problem.ts";
-import { painter, plain } from "../text.ts";
-import { VERSION } from "../version.ts";
 import { COMMANDS } from "./commands.ts";
 import { normalise, optionsOf, valuesOf } from "./flags.ts";
 

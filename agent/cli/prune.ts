@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { createInterface } from "node:readline/promises";
-import { silentLog } from "../../plugins/log.ts";
+import { silentLog } from "../../lib/log.ts";
+import { UsageError } from "../../lib/problem.ts";
+import { counted, plain } from "../../lib/text/terminal.ts";
 import type { Reclaim } from "../claims/reclaim.ts";
-import { UsageError } from "../problem.ts";
 import { askAgent } from "../server/control.ts";
-import { counted, plain } from "../text.ts";
 import type { Invocation, Run } from "./command.ts";
 import { paint, print, printJson, table } from "./output.ts";
 import { layoutOf, withAgentsSettings } from "./settings.ts";

@@ -1,5 +1,5 @@
 /** Shell completion and the man page, made from the table of commands so that neither can fall behind. */
-import { VERSION } from "../version.ts";
+import { VERSION } from "../../lib/version.ts";
 import type { Command, Run } from "./command.ts";
 import { optionsOf } from "./flags.ts";
 import { print } from "./output.ts";

@@ -1,7 +1,7 @@
+import { withinMs } from "../../lib/async/clock.ts";
+import { UsageError } from "../../lib/problem.ts";
+import { VERSION } from "../../lib/version.ts";
 import { startAgent } from "../agent.ts";
-import { withinMs } from "../clock.ts";
-import { UsageError } from "../problem.ts";
-import { VERSION } from "../version.ts";
 import type { Run } from "./command.ts";
 import { aborted, interruption } from "./interrupt.ts";
 import { idleWarning } from "./settings.ts";

@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
-import { pause } from "../clock.ts";
+import { pause } from "../../lib/async/clock.ts";
+import { bytes } from "../../lib/text/terminal.ts";
 import { askAgent } from "../server/control.ts";
 import type { NodeStatus } from "../status.ts";
-import { bytes } from "../text.ts";
 import type { Invocation, Run } from "./command.ts";
 import { interruption } from "./interrupt.ts";
 import { withLastKnown } from "./last-known.ts";

@@ -1,12 +1,12 @@
 /** What each container gets: as a listing, and as real mounts for a command to look at. */
 import { readdirSync, statSync } from "node:fs";
 import { join, relative } from "node:path";
+import { allContainers } from "../../lib/kubernetes/objects.ts";
+import { plain } from "../../lib/text/terminal.ts";
 import { isWithin } from "../../plugins/layout.ts";
-import { allContainers } from "../../plugins/objects.ts";
 import type { Agent } from "../agent.ts";
 import type { ContainerMount } from "../pods/mounts.ts";
 import type { PodWorker } from "../pods/worker.ts";
-import { plain } from "../text.ts";
 import { paint, table } from "./output.ts";
 
 /** The fields are part of `try -o json`. */

@@ -1,10 +1,10 @@
 import type { Readable } from "node:stream";
 import { isDeepStrictEqual } from "node:util";
-import { messageOf, VolumeError } from "../../plugins/errors.ts";
-import type { Log } from "../../plugins/log.ts";
-import { type Backoff, pause, pauseAfter, withDeadline } from "../clock.ts";
-import { Limiter } from "../limiter.ts";
-import { KUBERNETES_VERSION, VERSION } from "../version.ts";
+import { type Backoff, pause, pauseAfter, withDeadline } from "../../lib/async/clock.ts";
+import { Limiter } from "../../lib/async/limiter.ts";
+import { messageOf, VolumeError } from "../../lib/errors.ts";
+import type { Log } from "../../lib/log.ts";
+import { KUBERNETES_VERSION, VERSION } from "../../lib/version.ts";
 import type { Access } from "./kubeconfig.ts";
 import { type Reply, Transport } from "./transport.ts";
 

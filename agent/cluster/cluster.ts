@@ -1,19 +1,19 @@
 /** The edges at which a node of a cluster differs from a standalone one. */
 import type { V1VolumeAttachment } from "@kubernetes/client-node";
+import { stopper } from "../../lib/async/signals.ts";
+import { refusal, VolumeError } from "../../lib/errors.ts";
+import type { Pod, Tokens } from "../../lib/kubernetes/objects.ts";
+import type { Log } from "../../lib/log.ts";
+import type { Problem } from "../../lib/problem.ts";
 import type { CsiDriver } from "../../plugins/csi/driver.ts";
 import type { CsiDrivers } from "../../plugins/csi/drivers.ts";
-import { refusal, VolumeError } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import type { Log } from "../../plugins/log.ts";
-import type { Pod, Tokens } from "../../plugins/objects.ts";
 import type { Attachment } from "../../plugins/plugin.ts";
 import type { Config } from "../config/settings.ts";
 import type { Machine } from "../node-facts.ts";
 import type { Events, Tell } from "../pods/events.ts";
 import { isFromCluster, type PodManager } from "../pods/manager.ts";
 import type { Runtime } from "../pods/runtime.ts";
-import type { Problem } from "../problem.ts";
-import { stopper } from "../signals.ts";
 import { ApiSource, listPods } from "../sources/api/pods.ts";
 import { pending } from "../sources/objects.ts";
 import type { Update } from "../sources/source.ts";

@@ -5,9 +5,9 @@
  * the UID, so any other version has a hash of its own. Nothing here may change what an existing manifest gives.
  */
 import { createHash } from "node:crypto";
-import type { Pod } from "../../plugins/objects.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
+import { isRecord } from "../../lib/yaml/yaml.ts";
 import { immutablePart } from "../sources/manifests/pod-uid.ts";
-import { isRecord } from "../sources/manifests/yaml.ts";
 
 export const CONFIG_HASH = "kubernetes.io/config.hash";
 

@@ -1,6 +1,6 @@
 import type { V1CSINode, V1CSINodeDriver } from "@kubernetes/client-node";
+import { Limiter } from "../../lib/async/limiter.ts";
 import type { NodeService } from "../../plugins/csi/driver.ts";
-import { Limiter } from "../limiter.ts";
 import { type Api, unlessStatus } from "./api.ts";
 import type { NodeKeeper } from "./node.ts";
 

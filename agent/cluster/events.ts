@@ -1,7 +1,7 @@
 import type { V1ObjectReference } from "@kubernetes/client-node";
-import type { Claim, Pod } from "../../plugins/objects.ts";
-import { pause, pauseAfter } from "../clock.ts";
-import { Limiter } from "../limiter.ts";
+import { pause, pauseAfter } from "../../lib/async/clock.ts";
+import { Limiter } from "../../lib/async/limiter.ts";
+import type { Claim, Pod } from "../../lib/kubernetes/objects.ts";
 import type { Tell } from "../pods/events.ts";
 import { apiTime } from "../pods/status.ts";
 import { API_BACKOFF, type Api, hasStatus, PASSING } from "./api.ts";

@@ -3,7 +3,7 @@ import type { RequestOptions } from "node:https";
 import { dirname, resolve } from "node:path";
 import type { ConnectionOptions } from "node:tls";
 import { parse } from "yaml";
-import { ifExists, messageOf } from "../../plugins/errors.ts";
+import { ifExists, messageOf } from "../../lib/errors.ts";
 import { type ExecConfig, ExecCredentials } from "./exec-credential.ts";
 
 /** A kubeconfig and the files that it names may be renewed by others. */

@@ -1,14 +1,14 @@
 import { isDeepStrictEqual } from "node:util";
 import type { V1Node, V1NodeCondition } from "@kubernetes/client-node";
-import type { Log } from "../../plugins/log.ts";
-import type { Named } from "../../plugins/objects.ts";
-import { pause } from "../clock.ts";
+import { pause } from "../../lib/async/clock.ts";
+import type { Named } from "../../lib/kubernetes/objects.ts";
+import type { Log } from "../../lib/log.ts";
+import type { Problem } from "../../lib/problem.ts";
 import type { Config } from "../config/settings.ts";
 import type { Machine } from "../node-facts.ts";
 import type { Tell } from "../pods/events.ts";
 import type { Runtime } from "../pods/runtime.ts";
 import { apiTime } from "../pods/status.ts";
-import type { Problem } from "../problem.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 import { type Api, hasStatus, unlessStatus } from "./api.ts";
 import {

@@ -1,8 +1,8 @@
-import type { Kind, ObjectOfKind } from "../../plugins/objects.ts";
-import { units } from "../../plugins/quantity.ts";
-import { pauseAfter } from "../clock.ts";
-import { Limiter } from "../limiter.ts";
-import { Bell, stopper, Topics } from "../signals.ts";
+import { pauseAfter } from "../../lib/async/clock.ts";
+import { Limiter } from "../../lib/async/limiter.ts";
+import { Bell, stopper, Topics } from "../../lib/async/signals.ts";
+import type { Kind, ObjectOfKind } from "../../lib/kubernetes/objects.ts";
+import { units } from "../../lib/kubernetes/quantity.ts";
 import { keyOf, type LiveObjects, type ObjectRef, pending } from "../sources/objects.ts";
 import { API_BACKOFF, type Api, hasStatus, unlessStatus } from "./api.ts";
 import { listAndWatch } from "./watch.ts";

@@ -1,6 +1,6 @@
 import type { V1ContainerStatus, V1PodStatus } from "@kubernetes/client-node";
-import { isFinalPhase, type Pod } from "../../plugins/objects.ts";
-import { pause } from "../clock.ts";
+import { pause } from "../../lib/async/clock.ts";
+import { isFinalPhase, type Pod } from "../../lib/kubernetes/objects.ts";
 import { isFromCluster } from "../pods/manager.ts";
 import { apiTime } from "../pods/status.ts";
 import type { PodWorker } from "../pods/worker.ts";

@@ -1,4 +1,4 @@
-import { messageOf } from "../../plugins/errors.ts";
+import { messageOf } from "../../lib/errors.ts";
 import type { Runtime } from "../pods/runtime.ts";
 
 /** The kubelet's figure: a runtime may be silent for this long, as when it restarts, before the node is not ready. */

@@ -1,7 +1,7 @@
-import { messageOf, refusal } from "../../plugins/errors.ts";
-import type { Claim } from "../../plugins/objects.ts";
-import { fullName } from "../../plugins/objects.ts";
-import { bytesAsQuantity, units } from "../../plugins/quantity.ts";
+import { messageOf, refusal } from "../../lib/errors.ts";
+import type { Claim } from "../../lib/kubernetes/objects.ts";
+import { fullName } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity, units } from "../../lib/kubernetes/quantity.ts";
 import type { Tell } from "../pods/events.ts";
 import { apiTime } from "../pods/status.ts";
 import type { DesiredMount } from "../volumes/desired-state.ts";

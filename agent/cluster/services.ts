@@ -1,6 +1,6 @@
 import { isIPv6 } from "node:net";
 import type { V1Service } from "@kubernetes/client-node";
-import { fullName, type Named, type Pod } from "../../plugins/objects.ts";
+import { fullName, type Named, type Pod } from "../../lib/kubernetes/objects.ts";
 import { pending } from "../sources/objects.ts";
 import type { Api } from "./api.ts";
 import { listAndWatch } from "./watch.ts";

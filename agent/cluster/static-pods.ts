@@ -1,9 +1,9 @@
 /** Pods from manifests, on a node of a cluster. */
 import type { SandboxState } from "../../cri/state.ts";
+import { fullName, type Pod } from "../../lib/kubernetes/objects.ts";
+import { areStrings, type RecordWriter, readRecord, readRecords, writeRecord } from "../../lib/records.ts";
 import type { Layout } from "../../plugins/layout.ts";
-import { fullName, type Pod } from "../../plugins/objects.ts";
 import { isFromCluster } from "../pods/manager.ts";
-import { areStrings, type RecordWriter, readRecord, readRecords, writeRecord } from "../records.ts";
 import { type ApiSource, MIRROR } from "../sources/api/pods.ts";
 import { uuidOf } from "../sources/manifests/pod-uid.ts";
 import type { Entry, Origin, Unit, Update } from "../sources/source.ts";

@@ -1,7 +1,7 @@
-import { messageOf, refusal } from "../../plugins/errors.ts";
-import type { Pod, Token, Tokens } from "../../plugins/objects.ts";
+import { pause, pauseAfter } from "../../lib/async/clock.ts";
+import { messageOf, refusal } from "../../lib/errors.ts";
+import type { Pod, Token, Tokens } from "../../lib/kubernetes/objects.ts";
 import { renewalTime } from "../../plugins/projected/token-file.ts";
-import { pause, pauseAfter } from "../clock.ts";
 import { usedVolumes } from "../volumes/resolve.ts";
 import { API_BACKOFF, type Api, hasStatus } from "./api.ts";
 

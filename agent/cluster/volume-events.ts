@@ -1,4 +1,4 @@
-import { pause } from "../clock.ts";
+import { pause } from "../../lib/async/clock.ts";
 import type { Events } from "../pods/events.ts";
 import type { PodWorker } from "../pods/worker.ts";
 import { type StatusParts, volumesOf } from "../status.ts";

@@ -1,5 +1,5 @@
 /** Volume events in the kubelet's words, on which alerts and tests match. Where volumelet knows more, that follows. */
-import type { Pod } from "../../plugins/objects.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { VolumeReport } from "../volumes/report.ts";
 import { claimNameOf } from "../volumes/resolve.ts";
 

@@ -1,6 +1,6 @@
 import type { Readable } from "node:stream";
 import type { V1ObjectMeta } from "@kubernetes/client-node";
-import { pause, pauseAfter, withDeadline } from "../clock.ts";
+import { pause, pauseAfter, withDeadline } from "../../lib/async/clock.ts";
 import { API_BACKOFF, type Api, ApiError, consume, hasStatus } from "./api.ts";
 
 type Item = { metadata: V1ObjectMeta & { name: string } };

@@ -1,12 +1,12 @@
 import { readdirSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { messageOf } from "../../plugins/errors.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
-import { UsageError } from "../problem.ts";
+import { messageOf } from "../../lib/errors.ts";
+import { UsageError } from "../../lib/problem.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
+import { strayHint } from "../../lib/yaml/strays.ts";
+import { decodeText } from "../../lib/yaml/text.ts";
+import { type Document, isRecord, parseDocuments } from "../../lib/yaml/yaml.ts";
 import { cannotRead, readBytes } from "../sources/manifests/files.ts";
-import { strayHint } from "../sources/manifests/strays.ts";
-import { decodeText } from "../sources/manifests/text.ts";
-import { type Document, isRecord, parseDocuments } from "../sources/manifests/yaml.ts";
 import { IDLE_FIELDS, IDLE_FLAGS, IDLE_SWITCHES } from "./kubelet-only.ts";
 import { type Config, DEFAULTS, SETTINGS, type Setting } from "./settings.ts";
 import { meansDefault, type Place } from "./unset.ts";

@@ -1,8 +1,8 @@
 import { isIP } from "node:net";
 import { resolve } from "node:path";
 import type { V1Taint } from "@kubernetes/client-node";
-import { isQuantity } from "../../plugins/quantity.ts";
-import { isRecord } from "../sources/manifests/yaml.ts";
+import { isQuantity } from "../../lib/kubernetes/quantity.ts";
+import { isRecord } from "../../lib/yaml/yaml.ts";
 
 /**
  * Reads one setting: from a flag it is text, or a list of texts if the flag was repeated; from a file it is any

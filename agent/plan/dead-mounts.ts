@@ -1,6 +1,6 @@
+import { withinMs } from "../../lib/async/clock.ts";
+import type { Problem } from "../../lib/problem.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import { withinMs } from "../clock.ts";
-import type { Problem } from "../problem.ts";
 import type { PodReport } from "../status.ts";
 
 /** The pods' mounts that have lost their server or daemon, or give no answer in time. */

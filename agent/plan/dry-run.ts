@@ -1,7 +1,8 @@
 import type { V1Container } from "@kubernetes/client-node";
 import { isAlive, NOTHING, type PodState } from "../../cri/state.ts";
+import { allContainers, fullName, isFinalPhase, type NodeFacts, type Pod } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import type { Layout } from "../../plugins/layout.ts";
-import { allContainers, fullName, isFinalPhase, type NodeFacts, type Pod } from "../../plugins/objects.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
 import type { Config } from "../config/settings.ts";
 import { isDue, type PodActions, podActions } from "../pods/actions.ts";
@@ -9,7 +10,6 @@ import type { Admission } from "../pods/admission.ts";
 import { nextPodStep } from "../pods/lifecycle.ts";
 import type { Refusal } from "../pods/needs.ts";
 import type { FoundPod } from "../pods/records.ts";
-import type { Problem } from "../problem.ts";
 import { rememberedPods } from "../sources/manifests/memory.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import { subPathNotes } from "../sub-path-notes.ts";

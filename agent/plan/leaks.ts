@@ -1,8 +1,8 @@
 import { dirname, relative } from "node:path";
+import { fullName } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import type { MountTable } from "../../plugins/host/mount-table.ts";
 import { isWithin, type Layout } from "../../plugins/layout.ts";
-import { fullName } from "../../plugins/objects.ts";
-import type { Problem } from "../problem.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 

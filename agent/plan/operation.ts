@@ -1,5 +1,5 @@
-import { fullName } from "../../plugins/objects.ts";
-import { bytesAsQuantity } from "../../plugins/quantity.ts";
+import { fullName } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../lib/kubernetes/quantity.ts";
 import type { Operation } from "../volumes/planner.ts";
 
 /** One step, as plans print it and as a run reports it. The fields are part of `plan -o json`. */

@@ -1,7 +1,7 @@
 /** Pairs each pod that a plan replaces with its successor, and finds the fields that force that. */
 import type { V1PodSpec } from "@kubernetes/client-node";
+import { formatPath, isRecord, type Path } from "../../lib/yaml/yaml.ts";
 import { immutablePart } from "../sources/manifests/pod-uid.ts";
-import { formatPath, isRecord, type Path } from "../sources/manifests/yaml.ts";
 
 /** The fields are part of `plan -o json`. */
 export interface Replacement {

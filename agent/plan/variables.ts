@@ -1,9 +1,9 @@
 /** A container does not start while one of its variables cannot be had, and a plan says so beforehand. */
 import type { V1Container } from "@kubernetes/client-node";
-import { VolumeError } from "../../plugins/errors.ts";
-import type { NodeFacts, Objects, Pod } from "../../plugins/objects.ts";
+import { VolumeError } from "../../lib/errors.ts";
+import type { NodeFacts, Objects, Pod } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import { environmentOf } from "../pods/environment.ts";
-import type { Problem } from "../problem.ts";
 
 export function variableProblems(pod: Pod, containers: V1Container[], objects: Objects, node: NodeFacts): Problem[] {
   return containers.flatMap((container) => {

@@ -1,8 +1,8 @@
-import { messageOf, reasonOf } from "../../plugins/errors.ts";
-import { fullName } from "../../plugins/objects.ts";
+import { messageOf, reasonOf } from "../../lib/errors.ts";
+import { fullName } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
 import { PLANNED } from "../claims/steps.ts";
-import type { Problem } from "../problem.ts";
 import { type DesiredMount, mountKey } from "../volumes/desired-state.ts";
 import { leftAlone } from "../volumes/executor.ts";
 import type { VolumeManager } from "../volumes/manager.ts";

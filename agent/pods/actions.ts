@@ -1,9 +1,9 @@
 import type { V1Container } from "@kubernetes/client-node";
 import { ANNOTATION, containerHash } from "../../cri/labels.ts";
 import { type ContainerState, isRun, mayRun, type PodState, type SandboxState } from "../../cri/state.ts";
-import type { Pod } from "../../plugins/objects.ts";
-import { isSidecar } from "../../plugins/resources.ts";
-import { pauseAfter } from "../clock.ts";
+import { pauseAfter } from "../../lib/async/clock.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
+import { isSidecar } from "../../lib/kubernetes/resources.ts";
 
 /** The kubelet's crash back-off: none for the first restart, then from 10 s upwards, forgotten after a long run. */
 const FIRST_PAUSE_MS = 10_000;

@@ -1,8 +1,8 @@
 import { existsSync, mkdirSync, readFileSync, rmdirSync, writeFileSync } from "node:fs";
 import { join, posix } from "node:path";
-import { hasCode, ifExists } from "../../plugins/errors.ts";
+import { hasCode, ifExists } from "../../lib/errors.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import type { Pod } from "../../plugins/objects.ts";
 import type { Config } from "../config/settings.ts";
 import { directoriesIn } from "../volumes/reconstruction.ts";
 import { podResources, type QosClass, qosClass } from "./resources.ts";

@@ -3,8 +3,8 @@ import { randomBytes } from "node:crypto";
 import { join, posix } from "node:path";
 import type { V1Container } from "@kubernetes/client-node";
 import type { Mount } from "../../cri/generated/runtime/v1/Mount.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import type { Pod } from "../../plugins/objects.ts";
 import type { ContainerMount } from "./mounts.ts";
 import { hostsFile } from "./network.ts";
 

@@ -1,9 +1,9 @@
 import type { ContainerInputs } from "../../cri/configs.ts";
+import type { Limiter } from "../../lib/async/limiter.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { DriverReport } from "../../plugins/drivers.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import type { Pod } from "../../plugins/objects.ts";
 import type { Config } from "../config/settings.ts";
-import type { Limiter } from "../limiter.ts";
 import type { Machine } from "../node-facts.ts";
 import type { LiveObjects } from "../sources/objects.ts";
 import type { VolumeManager } from "../volumes/manager.ts";

@@ -1,8 +1,8 @@
 /** A pod's directory and its log directory. */
 import { dirname, join } from "node:path";
-import { VolumeError } from "../../plugins/errors.ts";
+import { VolumeError } from "../../lib/errors.ts";
+import { namesIn } from "../../lib/records.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import { namesIn } from "../records.ts";
 import { placesOf } from "../volumes/reconstruction.ts";
 
 export interface PodIdentity {

@@ -1,9 +1,9 @@
 import type { V1Container, V1EnvVarSource } from "@kubernetes/client-node";
 import { expandVariables } from "../../cri/configs.ts";
-import { VolumeError } from "../../plugins/errors.ts";
-import { dataOf, type NodeFacts, type Objects, type Pod, requireObject } from "../../plugins/objects.ts";
+import { VolumeError } from "../../lib/errors.ts";
+import { dataOf, type NodeFacts, type Objects, type Pod, requireObject } from "../../lib/kubernetes/objects.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import { metadataField, resourceField } from "../../plugins/projected/downward.ts";
-import { didYouMean } from "../../plugins/suggest.ts";
 import { isFromCluster } from "./admission.ts";
 
 export interface EnvironmentInputs {

@@ -1,4 +1,4 @@
-import type { Pod } from "../../plugins/objects.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 
 /** Says what happened to a pod, with one of the kubelet's reasons. */
 export type Tell = (type: "Normal" | "Warning", reason: string, message: string) => void;

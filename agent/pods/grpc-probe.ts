@@ -1,6 +1,6 @@
 import { Client, credentials } from "@grpc/grpc-js";
 import type { MethodDefinition } from "@grpc/proto-loader";
-import { loadProto } from "../../plugins/grpc.ts";
+import { loadProto } from "../../lib/grpc.ts";
 import type { Request } from "./generated/grpc/health/v1/Request.ts";
 import type { Response__Output } from "./generated/grpc/health/v1/Response.ts";
 

@@ -4,8 +4,8 @@ import { connect, isIPv6 } from "node:net";
 import type { V1ContainerPort, V1HTTPGetAction, V1LifecycleHandler, V1Probe } from "@kubernetes/client-node";
 import type { CriClient } from "../../cri/client.ts";
 import { RuntimeError } from "../../cri/error.ts";
-import { pause, withDeadline } from "../clock.ts";
-import { KUBERNETES_VERSION } from "../version.ts";
+import { pause, withDeadline } from "../../lib/async/clock.ts";
+import { KUBERNETES_VERSION } from "../../lib/version.ts";
 import { dialFailure, getFailure } from "./probe-words.ts";
 
 export interface Target {

@@ -2,10 +2,10 @@
 import { statfsSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import type { ContainerState } from "../../cri/state.ts";
-import { messageOf } from "../../plugins/errors.ts";
-import { units } from "../../plugins/quantity.ts";
-import { repeat } from "../clock.ts";
-import { namesIn } from "../records.ts";
+import { repeat } from "../../lib/async/clock.ts";
+import { messageOf } from "../../lib/errors.ts";
+import { units } from "../../lib/kubernetes/quantity.ts";
+import { namesIn } from "../../lib/records.ts";
 import type { Engine, PodContext } from "./context.ts";
 import type { PodManager } from "./manager.ts";
 import type { PodWorker } from "./worker.ts";

@@ -1,9 +1,9 @@
 /** A pod's problems as the agent last saw them, so that `explain` has a driver's words when the agent is down. */
 import { existsSync } from "node:fs";
 import { basename } from "node:path";
+import type { Problem } from "../../lib/problem.ts";
+import { namesIn, type RecordWriter, readRecord, writeRecord } from "../../lib/records.ts";
 import type { Layout } from "../../plugins/layout.ts";
-import type { Problem } from "../problem.ts";
-import { namesIn, type RecordWriter, readRecord, writeRecord } from "../records.ts";
 
 const pathOf = (layout: Layout, uid: string): string => layout.own("problems", `${uid}.json`);
 

@@ -1,6 +1,6 @@
-import { fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
-import { asksForExtended } from "../../plugins/resources.ts";
-import { Topics } from "../signals.ts";
+import { Topics } from "../../lib/async/signals.ts";
+import { fullName, isFinalPhase, type Pod } from "../../lib/kubernetes/objects.ts";
+import { asksForExtended } from "../../lib/kubernetes/resources.ts";
 import { immutablePart } from "../sources/manifests/pod-uid.ts";
 import type { Entry } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";

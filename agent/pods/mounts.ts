@@ -2,9 +2,9 @@ import { join, posix } from "node:path";
 import type { V1Container, V1VolumeMount } from "@kubernetes/client-node";
 import { expandVariables } from "../../cri/configs.ts";
 import type { Device } from "../../cri/generated/runtime/v1/Device.ts";
-import { allFinished, reasonOf, VolumeError } from "../../plugins/errors.ts";
+import { allFinished, reasonOf, VolumeError } from "../../lib/errors.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import type { Pod } from "../../plugins/objects.ts";
 import type { ActualMount } from "../volumes/actual-state.ts";
 import { makeNestedMountPoints } from "./nested-mounts.ts";
 

@@ -2,9 +2,9 @@
 import { existsSync, readFileSync } from "node:fs";
 import { sysctlName } from "../../cri/configs.ts";
 import { appArmorOf } from "../../cri/security.ts";
-import { ifExists } from "../../plugins/errors.ts";
-import type { Pod } from "../../plugins/objects.ts";
-import type { Problem } from "../problem.ts";
+import { ifExists } from "../../lib/errors.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import { hostnameOf } from "./network.ts";
 import { resourceContradictions } from "./pod-level-resources.ts";
 import type { RuntimeInfo } from "./runtime.ts";

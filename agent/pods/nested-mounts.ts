@@ -1,9 +1,9 @@
 /** Places for the mounts that a container has inside a read-only one. The runtime could not make them. */
 import { join } from "node:path";
 import type { V1Container } from "@kubernetes/client-node";
-import { reasonOf } from "../../plugins/errors.ts";
+import { reasonOf } from "../../lib/errors.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import type { Pod } from "../../plugins/objects.ts";
 import { mountsInside, type NestedMount, usesOf } from "../../plugins/projected/mount-points.ts";
 import type { ActualMount } from "../volumes/actual-state.ts";
 

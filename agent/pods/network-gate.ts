@@ -1,7 +1,7 @@
 /** What the runtime says of the pods' network. */
 import type { CriClient } from "../../cri/client.ts";
-import { VolumeError } from "../../plugins/errors.ts";
-import { pause } from "../clock.ts";
+import { pause } from "../../lib/async/clock.ts";
+import { VolumeError } from "../../lib/errors.ts";
 
 export const NETWORK_NOT_READY = "NetworkNotReady";
 /** CRI has no event for this, so the runtime is asked, but only while a pod waits. */

@@ -1,7 +1,7 @@
 /** A pod's host name, hosts file and resolver settings, as the kubelet makes them. */
 import { readFileSync } from "node:fs";
 import type { DnsConfig } from "../../cri/generated/runtime/v1/DnsConfig.ts";
-import type { Pod } from "../../plugins/objects.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { Config } from "../config/settings.ts";
 
 type Dns = Required<DnsConfig>;

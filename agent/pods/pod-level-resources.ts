@@ -1,6 +1,6 @@
 /** The API server's rules for `spec.resources`. A pod from a manifest that broke them would not be bounded as it says. */
-import type { Pod } from "../../plugins/objects.ts";
-import { amountOf, containersAmount, podLevelAmount } from "../../plugins/resources.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
+import { amountOf, containersAmount, podLevelAmount } from "../../lib/kubernetes/resources.ts";
 
 export interface Contradiction {
   field: string;

@@ -1,5 +1,5 @@
 /** How the kubelet tells of a probe that got no answer. Alerts match on these words, and people search for them. */
-import { messageOf } from "../../plugins/errors.ts";
+import { messageOf } from "../../lib/errors.ts";
 
 const CONNECT_ERRORS: Record<string, string> = {
   ECONNREFUSED: "connection refused",

@@ -1,8 +1,8 @@
 /** What a pod's requests and limits mean to the kernel. */
 import type { V1Container } from "@kubernetes/client-node";
 import type { Resources } from "../../cri/generated/runtime/v1/Resources.ts";
-import type { Pod } from "../../plugins/objects.ts";
-import { bytesAsQuantity, units } from "../../plugins/quantity.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity, units } from "../../lib/kubernetes/quantity.ts";
 import {
   amountOf,
   containerLimit,
@@ -11,7 +11,7 @@ import {
   podAmount,
   podLevelAmount,
   podLimit,
-} from "../../plugins/resources.ts";
+} from "../../lib/kubernetes/resources.ts";
 import type { Machine } from "../node-facts.ts";
 
 export type QosClass = "Guaranteed" | "Burstable" | "BestEffort";

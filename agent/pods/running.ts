@@ -1,5 +1,5 @@
 import { mayRun } from "../../cri/state.ts";
-import { allContainers } from "../../plugins/objects.ts";
+import { allContainers } from "../../lib/kubernetes/objects.ts";
 import type { Running } from "../volumes/dead-mount.ts";
 import type { PodWorker } from "./worker.ts";
 

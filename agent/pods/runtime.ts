@@ -2,11 +2,11 @@ import type { CriClient } from "../../cri/client.ts";
 import { RuntimeError } from "../../cri/error.ts";
 import { fingerprint, kubeletStaticPods, type Listing, type Newcomer, Observer } from "../../cri/observer.ts";
 import { NOTHING, type PodState } from "../../cri/state.ts";
-import { messageOf } from "../../plugins/errors.ts";
-import type { Log } from "../../plugins/log.ts";
-import { Turns } from "../../plugins/turns.ts";
-import { pause } from "../clock.ts";
-import { Bell, stopper, Topics } from "../signals.ts";
+import { pause } from "../../lib/async/clock.ts";
+import { Bell, stopper, Topics } from "../../lib/async/signals.ts";
+import { Turns } from "../../lib/async/turns.ts";
+import { messageOf } from "../../lib/errors.ts";
+import type { Log } from "../../lib/log.ts";
 import { ExitWatcher } from "./exit-watcher.ts";
 import { NetworkGate } from "./network-gate.ts";
 

@@ -1,5 +1,5 @@
 /** The events of a container that does not start. Alerts and upstream tests match on the kubelet's words, so they lead. */
-import type { Pod } from "../../plugins/objects.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { Tell } from "./events.ts";
 import type { Waiting } from "./status.ts";
 

@@ -8,8 +8,8 @@ import type {
 } from "@kubernetes/client-node";
 import { ANNOTATION } from "../../cri/labels.ts";
 import { type ContainerState, isRun, type PodState } from "../../cri/state.ts";
-import type { Pod } from "../../plugins/objects.ts";
-import { isSidecar } from "../../plugins/resources.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
+import { isSidecar } from "../../lib/kubernetes/resources.ts";
 import type { Health } from "./actions.ts";
 import type { Ending } from "./records.ts";
 import { qosClass } from "./resources.ts";

@@ -1,5 +1,5 @@
 /** When a refusal may be given. In a cluster it is for good, so it must not rest on a fact that is yet to come in. */
-import { isExtended } from "../../plugins/resources.ts";
+import { isExtended } from "../../lib/kubernetes/resources.ts";
 import type { Machine } from "../node-facts.ts";
 import type { Refusal } from "./needs.ts";
 

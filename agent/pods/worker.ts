@@ -1,10 +1,10 @@
 import type { V1PodStatus } from "@kubernetes/client-node";
 import { hasDoubtfulStart, isAlive, NOTHING } from "../../cri/state.ts";
-import { messageOf, reasonOf } from "../../plugins/errors.ts";
-import { allContainers, fullName, isFinalPhase, type Pod } from "../../plugins/objects.ts";
-import { type Backoff, pauseAfter } from "../clock.ts";
-import type { Problem } from "../problem.ts";
-import { Bell, stopper } from "../signals.ts";
+import { type Backoff, pauseAfter } from "../../lib/async/clock.ts";
+import { Bell, stopper } from "../../lib/async/signals.ts";
+import { messageOf, reasonOf } from "../../lib/errors.ts";
+import { allContainers, fullName, isFinalPhase, type Pod } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import { Dependencies, PENDING } from "../sources/objects.ts";
 import type { CheckFailure } from "./checks.ts";
 import { Containers } from "./containers.ts";

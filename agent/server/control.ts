@@ -1,8 +1,8 @@
 /** The Unix socket over which the commands reach the agent. Only the agent's own user can open it. */
 import { chmodSync, unlinkSync } from "node:fs";
 import { createServer, request } from "node:http";
-import { hasCode, ifExists } from "../../plugins/errors.ts";
-import { socketPath, withSocketPath } from "../../plugins/host/socket-path.ts";
+import { hasCode, ifExists } from "../../lib/errors.ts";
+import { socketPath, withSocketPath } from "../../lib/socket-path.ts";
 import type { Layout } from "../../plugins/layout.ts";
 import { type Handler, listen, serving } from "./http.ts";
 

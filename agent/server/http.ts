@@ -1,6 +1,6 @@
 import type { IncomingMessage, Server, ServerResponse } from "node:http";
 import type { ListenOptions } from "node:net";
-import { messageOf } from "../../plugins/errors.ts";
+import { messageOf } from "../../lib/errors.ts";
 
 export class HttpError extends Error {
   readonly status: number;

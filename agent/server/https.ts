@@ -4,7 +4,7 @@ import { STATUS_CODES } from "node:http";
 import { createServer, type Server } from "node:https";
 import { join } from "node:path";
 import type { SecureContextOptions } from "node:tls";
-import { ifExists, messageOf } from "../../plugins/errors.ts";
+import { ifExists, messageOf } from "../../lib/errors.ts";
 import type { Agent } from "../agent.ts";
 import type { Api } from "../cluster/api.ts";
 import { statusOf } from "../cluster/pod-status.ts";

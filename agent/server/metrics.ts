@@ -1,11 +1,11 @@
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
+import { plain } from "../../lib/text/terminal.ts";
 import type { DriverCall } from "../../plugins/drivers.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { Agent } from "../agent.ts";
 import { goStatus } from "../cluster/volume-words.ts";
 import type { PodWorker } from "../pods/worker.ts";
 import { volumesOf } from "../status.ts";
-import { plain } from "../text.ts";
 import type { Operation } from "../volumes/planner.ts";
 import { addNodeMetrics } from "./node-metrics.ts";
 

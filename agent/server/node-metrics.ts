@@ -1,6 +1,6 @@
 import { Gauge, type Registry } from "prom-client";
+import { KUBERNETES_VERSION } from "../../lib/version.ts";
 import type { Agent } from "../agent.ts";
-import { KUBERNETES_VERSION } from "../version.ts";
 
 /** The series on which the usual dashboards and alerts for kubelets join, and count pods. */
 export function addNodeMetrics({ machine, pods }: Agent, registers: Registry[]): void {

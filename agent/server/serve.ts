@@ -1,6 +1,6 @@
 import { createServer } from "node:http";
 import { json } from "node:stream/consumers";
-import { messageOf } from "../../plugins/errors.ts";
+import { messageOf } from "../../lib/errors.ts";
 import type { Agent } from "../agent.ts";
 import { serveControl } from "./control.ts";
 import { type Handler, HttpError, listen, routes, serving } from "./http.ts";

@@ -1,5 +1,5 @@
 /** Two different objects of the manifests may make a pod or a claim of one name. */
-import { fullName } from "../../plugins/objects.ts";
+import { fullName } from "../../lib/kubernetes/objects.ts";
 import type { Entry } from "./source.ts";
 
 /** The object that the user wrote, such as "Deployment web". */

@@ -1,5 +1,5 @@
-import { VolumeError } from "../../plugins/errors.ts";
-import type { Kind, ObjectOfKind, Objects } from "../../plugins/objects.ts";
+import { VolumeError } from "../../lib/errors.ts";
+import type { Kind, ObjectOfKind, Objects } from "../../lib/kubernetes/objects.ts";
 
 export interface ObjectRef {
   kind: Kind;

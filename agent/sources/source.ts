@@ -1,5 +1,5 @@
-import type { Named, ObjectOfKind } from "../../plugins/objects.ts";
-import type { Problem } from "../problem.ts";
+import type { Named, ObjectOfKind } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 
 export interface Origin {
   /** A file or a URL. Unset for what comes from a cluster. */

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
-import { VolumeError } from "../../plugins/errors.ts";
-import { fullName, type Kind, type ObjectOfKind, type Pod } from "../../plugins/objects.ts";
-import type { Problem } from "../problem.ts";
-import { Topics } from "../signals.ts";
+import { Topics } from "../../lib/async/signals.ts";
+import { VolumeError } from "../../lib/errors.ts";
+import { fullName, type Kind, type ObjectOfKind, type Pod } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import { describeClash } from "./clash.ts";
 import { keyOf, type LiveObjects, type ObjectRef } from "./objects.ts";
 import type { Coverage, Entry, Origin, StoredKind, StoredOfKind, Unit, Update } from "./source.ts";

@@ -1,7 +1,7 @@
+import type { Claim, Pod } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import type { MountPlace } from "../../plugins/layout.ts";
-import type { Claim, Pod } from "../../plugins/objects.ts";
 import type { Description, VolumeSpec } from "../../plugins/plugin.ts";
-import type { Problem } from "../problem.ts";
 
 /** Names one directory of one pod. */
 export const mountKey = ({ podUid, plugin, name, block }: MountPlace): string =>

@@ -1,5 +1,5 @@
+import { reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
 import { isBuiltIn } from "../../plugins/built-in-names.ts";
-import { reasonOf, refusal, VolumeError } from "../../plugins/errors.ts";
 import { isDeviceInUse } from "../../plugins/host/device-in-use.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { DeviceRequest, MountRequest, VolumePlugin } from "../../plugins/plugin.ts";

@@ -1,13 +1,13 @@
 import type { V1Container } from "@kubernetes/client-node";
-import { messageOf, reasonOf, VolumeError } from "../../plugins/errors.ts";
+import { repeat, withDeadline, withinMs } from "../../lib/async/clock.ts";
+import { Limiter } from "../../lib/async/limiter.ts";
+import { stopper } from "../../lib/async/signals.ts";
+import { messageOf, reasonOf, VolumeError } from "../../lib/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import { MountChanges } from "../../plugins/host/tasks/locate.ts";
 import { isWithin } from "../../plugins/layout.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
-import { repeat, withDeadline, withinMs } from "../clock.ts";
-import { Limiter } from "../limiter.ts";
-import { stopper } from "../signals.ts";
 import type { ActualMount } from "./actual-state.ts";
 import { type Running, treatDeadMount } from "./dead-mount.ts";
 import { mountKey } from "./desired-state.ts";

@@ -1,6 +1,6 @@
 /** A staged filesystem that someone has mounted elsewhere is not unstaged: its disk would be detached while in use. */
 import { relative } from "node:path";
-import { VolumeError } from "../../plugins/errors.ts";
+import { VolumeError } from "../../lib/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import { type MountEntry, MountTable } from "../../plugins/host/mount-table.ts";
 import type { Layout } from "../../plugins/layout.ts";

@@ -1,7 +1,7 @@
+import { type Backoff, type Clock, pauseAfter, withDeadline } from "../../lib/async/clock.ts";
+import { stopper } from "../../lib/async/signals.ts";
+import { messageOf, reasonOf } from "../../lib/errors.ts";
 import { CsiError } from "../../plugins/csi/driver.ts";
-import { messageOf, reasonOf } from "../../plugins/errors.ts";
-import { type Backoff, type Clock, pauseAfter, withDeadline } from "../clock.ts";
-import { stopper } from "../signals.ts";
 import { conflicts, type Operation, planVolume, type Step, scopeOf, type Wait, type World } from "./planner.ts";
 
 /** The kubelet's figures for volume operations. */

@@ -1,11 +1,11 @@
 import { readdirSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
-import { ifExists, messageOf } from "../../plugins/errors.ts";
+import { ifExists, messageOf } from "../../lib/errors.ts";
+import { namesIn } from "../../lib/records.ts";
 import type { MountTable } from "../../plugins/host/mount-table.ts";
 import { type Layout, type MountPlace, unescapeName } from "../../plugins/layout.ts";
 import type { DeviceRef, Identity } from "../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
-import { namesIn } from "../records.ts";
 import { ActualState } from "./actual-state.ts";
 import { mountKey, volumeName } from "./desired-state.ts";
 import type { DeviceRecord, MountRecord } from "./ledger.ts";

@@ -1,5 +1,5 @@
-import { fullName } from "../../plugins/objects.ts";
-import type { Problem } from "../problem.ts";
+import { fullName } from "../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../lib/problem.ts";
 import { PENDING } from "../sources/objects.ts";
 import type { ActualMount } from "./actual-state.ts";
 import { type DesiredMount, mountKey } from "./desired-state.ts";

@@ -3,8 +3,8 @@
  * unmount only what they made, and trip over the rest for ever, so the agent releases it.
  */
 import { relative } from "node:path";
+import { reasonOf } from "../../lib/errors.ts";
 import { CsiError } from "../../plugins/csi/driver.ts";
-import { reasonOf } from "../../plugins/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import { type MountEntry, MountTable } from "../../plugins/host/mount-table.ts";
 import { isWithin } from "../../plugins/layout.ts";

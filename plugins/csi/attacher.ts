@@ -1,6 +1,6 @@
 /** Standalone, the node attaches for itself, as a cluster's external-attacher would. */
-import { refusal } from "../errors.ts";
-import { type Objects, secretValues } from "../objects.ts";
+import { refusal } from "../../lib/errors.ts";
+import { type Objects, secretValues } from "../../lib/kubernetes/objects.ts";
 import type { Attachment, DeviceRef, DeviceRequest } from "../plugin.ts";
 import { capabilityOf, widestMode } from "./capability.ts";
 import type { CsiVolume } from "./describe.ts";

@@ -1,5 +1,5 @@
+import type { Objects, Tokens } from "../../lib/kubernetes/objects.ts";
 import type { Host } from "../host/host.ts";
-import type { Objects, Tokens } from "../objects.ts";
 import { type Attachment, type MountRequest, sourceOf, type VolumePlugin } from "../plugin.ts";
 import { Attacher } from "./attacher.ts";
 import { type CsiVolume, describeVolume } from "./describe.ts";

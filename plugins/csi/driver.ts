@@ -1,8 +1,8 @@
 import type { PackageDefinition } from "@grpc/proto-loader";
+import { VolumeError } from "../../lib/errors.ts";
+import type { CallFailure, CallName, Connection, RequestOf, ResponseOf } from "../../lib/grpc.ts";
+import { redact } from "../../lib/text/redact.ts";
 import type { DriverCall } from "../drivers.ts";
-import { VolumeError } from "../errors.ts";
-import type { CallFailure, CallName, Connection, RequestOf, ResponseOf } from "../grpc.ts";
-import { redact } from "../redact.ts";
 import { isQualifiedName } from "../registry.ts";
 import type { ControllerDefinition } from "./generated/csi/v1/Controller.ts";
 import type { IdentityDefinition } from "./generated/csi/v1/Identity.ts";
@@ -90,7 +90,7 @@ export class CsiDriver {
   }
 
   static async connect(options: DriverOptions, signal: AbortSignal): Promise<CsiDriver> {
-    const { Connection } = await import("../grpc.ts");
+    const { Connection } = await import("../../lib/grpc.ts");
     const driver = new CsiDriver(new Connection(options.socket, options.proto), options);
     try {
       await driver.#introduce(signal);

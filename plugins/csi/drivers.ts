@@ -1,9 +1,9 @@
 import type { PackageDefinition } from "@grpc/proto-loader";
+import { pause } from "../../lib/async/pause.ts";
+import { Turns } from "../../lib/async/turns.ts";
+import { messageOf, refusal } from "../../lib/errors.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import type { DriverEvents, DriverReport } from "../drivers.ts";
-import { messageOf, refusal } from "../errors.ts";
-import { pause } from "../pause.ts";
-import { didYouMean } from "../suggest.ts";
-import { Turns } from "../turns.ts";
 import { CsiDriver, type Method, type NodeService, type Request, type Response } from "./driver.ts";
 
 /** A socket exists a moment before it is listened on, so the first retries come quickly. */
@@ -47,7 +47,7 @@ export class CsiDrivers {
 
   async connect(socket: string, name: string | undefined, signal: AbortSignal): Promise<CsiDriver> {
     const { events, wantsController, timeoutMs } = this.#options;
-    this.#proto ??= (await import("../grpc.ts")).loadProto(new URL("./csi.proto", import.meta.url));
+    this.#proto ??= (await import("../../lib/grpc.ts")).loadProto(new URL("./csi.proto", import.meta.url));
     return CsiDriver.connect(
       { socket, name, wantsController, timeoutMs, proto: this.#proto, onCall: events.onCall },
       signal,

@@ -1,7 +1,7 @@
 /** Recognises CSI volumes that have no record of volumelet's, from the kubelet's files and the mount table. */
 import { readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { hasCode } from "../errors.ts";
+import { hasCode } from "../../lib/errors.ts";
 import type { MountTable } from "../host/mount-table.ts";
 import type { Layout, MountPlace } from "../layout.ts";
 import type { DeviceRef, Identity } from "../plugin.ts";

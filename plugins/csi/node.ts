@@ -1,7 +1,7 @@
 /** The node service's verbs, each with the directories and files that the CSI spec leaves to the agent. */
 import { dirname, join } from "node:path";
+import { VolumeError } from "../../lib/errors.ts";
 import { expectUnmounted, nameInnerMount, nothingPublished, releaseIfDead, removeIfUnused } from "../driver-mounts.ts";
-import { VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import { releaseDeviceLock } from "../host/loop.ts";
 import { isMountedInAnyNamespace } from "../host/other-namespaces.ts";

@@ -1,9 +1,9 @@
 import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { messageOf } from "../errors.ts";
-import type { Connection } from "../grpc.ts";
+import { pause } from "../../lib/async/pause.ts";
+import { messageOf } from "../../lib/errors.ts";
+import type { Connection } from "../../lib/grpc.ts";
 import { watchTree } from "../host/watch.ts";
-import { pause } from "../pause.ts";
 import type { CsiDriver } from "./driver.ts";
 import { type CsiDrivers, retryPause } from "./drivers.ts";
 import type { RegistrationDefinition } from "./generated/pluginregistration/Registration.ts";
@@ -68,7 +68,7 @@ export class Registrations {
   }
 
   async #register(path: string, signal: AbortSignal, attempted: () => void): Promise<void> {
-    const { Connection, loadProto } = await import("../grpc.ts");
+    const { Connection, loadProto } = await import("../../lib/grpc.ts");
     const proto = loadProto(new URL("./registration.proto", import.meta.url));
     for (let failures = 0; !signal.aborted; failures++) {
       const registrar = new Connection<RegistrationDefinition>(path, proto);

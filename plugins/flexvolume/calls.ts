@@ -1,6 +1,7 @@
 /** The flexVolume calls, with the kubelet's arguments and its fall-backs for "Not supported". */
+
+import { messageOf, reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
 import { expectUnmounted, nameInnerMount, nothingPublished, releaseIfDead, removeIfUnused } from "../driver-mounts.ts";
-import { messageOf, reasonOf, refusal, VolumeError } from "../errors.ts";
 import { formatAndMount } from "../host/block-device.ts";
 import type { Host } from "../host/host.ts";
 import type { Attachment, DeviceRequest, MountRequest, VolumePlugin } from "../plugin.ts";

@@ -1,7 +1,7 @@
+import { VolumeError } from "../../lib/errors.ts";
+import { redact } from "../../lib/text/redact.ts";
 import type { DriverCall } from "../drivers.ts";
-import { VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
-import { redact } from "../redact.ts";
 import { type Answer, lowerKeys, parseAnswer } from "./answer.ts";
 
 export interface Capabilities {

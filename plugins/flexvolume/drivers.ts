@@ -1,11 +1,11 @@
 import { readdirSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
+import { messageOf, refusal } from "../../lib/errors.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import type { DriverEvents, DriverReport } from "../drivers.ts";
-import { messageOf, refusal } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import { watchTree } from "../host/watch.ts";
 import { escapeName, unescapeName } from "../layout.ts";
-import { didYouMean } from "../suggest.ts";
 import { FlexDriver } from "./driver.ts";
 
 const INIT_MS = 15_000;

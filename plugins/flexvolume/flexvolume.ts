@@ -1,9 +1,9 @@
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
+import { ifExists, VolumeError } from "../../lib/errors.ts";
+import { dataOf, requireObject } from "../../lib/kubernetes/objects.ts";
 import { isBuiltIn } from "../built-in-names.ts";
-import { ifExists, VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
-import { dataOf, requireObject } from "../objects.ts";
 import { type PluginFamily, type SharedVolume, sourceOf, type VolumePlugin } from "../plugin.ts";
 import { type FlexVolume, flexCalls } from "./calls.ts";
 import { DEFAULT_CAPABILITIES } from "./driver.ts";

@@ -1,4 +1,4 @@
-import type { Pod } from "../objects.ts";
+import type { Pod } from "../../lib/kubernetes/objects.ts";
 import { sourceOf, type VolumeSpec } from "../plugin.ts";
 
 type Options = Record<string, string>;

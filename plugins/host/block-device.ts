@@ -1,4 +1,4 @@
-import { messageOf, reasonOf, refusal, VolumeError } from "../errors.ts";
+import { messageOf, reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
 import { findProgram } from "./exec.ts";
 import type { Host, MountRequest } from "./host.ts";
 

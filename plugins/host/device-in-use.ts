@@ -1,6 +1,6 @@
 import { constants } from "node:fs";
 import { open, realpath } from "node:fs/promises";
-import { hasCode } from "../errors.ts";
+import { hasCode } from "../../lib/errors.ts";
 import { MountTable } from "./mount-table.ts";
 
 /**

@@ -1,7 +1,7 @@
 import { accessSync, closeSync, constants, statSync } from "node:fs";
 import { Socket } from "node:net";
 import { basename, isAbsolute, join } from "node:path";
-import { hasCode, refusal, VolumeError } from "../errors.ts";
+import { hasCode, refusal, VolumeError } from "../../lib/errors.ts";
 
 export interface ExecResult {
   status: number;

@@ -1,6 +1,6 @@
 // The entry of a helper, which runs tasks one at a time as a thread or as a process. See pool.ts.
 import { parentPort } from "node:worker_threads";
-import { messageOf } from "../errors.ts";
+import { messageOf } from "../../lib/errors.ts";
 import { createTasks, type Outcome, type TaskReply, type TaskRequest } from "./tasks/index.ts";
 import type { Progress } from "./tasks/walk.ts";
 

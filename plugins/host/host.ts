@@ -1,9 +1,9 @@
 import { availableParallelism } from "node:os";
 import { basename, dirname, join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
-import { allFinished, hasCode, VolumeError } from "../errors.ts";
+import { allFinished, hasCode, VolumeError } from "../../lib/errors.ts";
+import type { Log } from "../../lib/log.ts";
 import { isWithin, type Layout } from "../layout.ts";
-import type { Log } from "../log.ts";
 import { type ExecResult, exec } from "./exec.ts";
 import { addMissed, describeMissed, type Missed } from "./missed-files.ts";
 import { Pool } from "./pool.ts";

@@ -1,5 +1,5 @@
 import { readdirSync, readFileSync } from "node:fs";
-import { ifExists, VolumeError } from "../errors.ts";
+import { ifExists, VolumeError } from "../../lib/errors.ts";
 import type { Host } from "./host.ts";
 
 /** The loop devices whose backing file is `path`, or was until it was deleted. */

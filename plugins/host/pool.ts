@@ -1,7 +1,7 @@
 import { fork } from "node:child_process";
 import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
-import { messageOf, VolumeError } from "../errors.ts";
+import { messageOf, VolumeError } from "../../lib/errors.ts";
 import { dieWithParent } from "./exec.ts";
 import type { TaskInput, TaskName, TaskReply, TaskRequest, TaskResult } from "./tasks/index.ts";
 import type { Progress } from "./tasks/walk.ts";

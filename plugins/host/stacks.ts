@@ -1,5 +1,5 @@
 /** Releases mounts that lie on top of one another, without taking the upper one from other pods. */
-import { VolumeError } from "../errors.ts";
+import { VolumeError } from "../../lib/errors.ts";
 import type { ExecResult } from "./exec.ts";
 import { MountTable } from "./mount-table.ts";
 import type { FoundMount } from "./tasks/locate.ts";

@@ -1,8 +1,8 @@
 import type { V1Container, V1ResourceFieldSelector } from "@kubernetes/client-node";
-import { VolumeError } from "../errors.ts";
-import { allContainers, type NodeFacts, type Pod } from "../objects.ts";
-import { millis, units } from "../quantity.ts";
-import { amountOf, containerLimit } from "../resources.ts";
+import { VolumeError } from "../../lib/errors.ts";
+import { allContainers, type NodeFacts, type Pod } from "../../lib/kubernetes/objects.ts";
+import { millis, units } from "../../lib/kubernetes/quantity.ts";
+import { amountOf, containerLimit } from "../../lib/kubernetes/resources.ts";
 
 const ESCAPES: Record<string, string> = {
   "\x07": "\\a",

@@ -1,8 +1,8 @@
 /** The mounts that a container has inside another. */
 import { posix } from "node:path";
 import type { V1Container, V1VolumeMount } from "@kubernetes/client-node";
+import { allContainers, type Pod } from "../../lib/kubernetes/objects.ts";
 import { isWithin } from "../layout.ts";
-import { allContainers, type Pod } from "../objects.ts";
 import type { Payload } from "./payload.ts";
 
 export interface NestedMount {

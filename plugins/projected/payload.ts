@@ -1,10 +1,17 @@
 import { createHash } from "node:crypto";
 import { posix } from "node:path";
 import type { V1KeyToPath, V1VolumeProjection } from "@kubernetes/client-node";
-import { VolumeError } from "../errors.ts";
+import { VolumeError } from "../../lib/errors.ts";
+import {
+  allContainers,
+  dataOf,
+  type NodeFacts,
+  type Objects,
+  type Pod,
+  requireObject,
+} from "../../lib/kubernetes/objects.ts";
+import { didYouMean } from "../../lib/text/suggest.ts";
 import type { ProjectedFile } from "../host/tasks/atomic-directory.ts";
-import { allContainers, dataOf, type NodeFacts, type Objects, type Pod, requireObject } from "../objects.ts";
-import { didYouMean } from "../suggest.ts";
 import { metadataField, resourceField } from "./downward.ts";
 
 export interface TokenFile {

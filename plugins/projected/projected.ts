@@ -1,12 +1,12 @@
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import type { V1Volume, V1VolumeProjection } from "@kubernetes/client-node";
+import { hasCode, VolumeError } from "../../lib/errors.ts";
+import type { NodeFacts, Tokens } from "../../lib/kubernetes/objects.ts";
 import { memoryMedium, Scratch } from "../empty-dir.ts";
-import { hasCode, VolumeError } from "../errors.ts";
 import type { Host } from "../host/host.ts";
 import type { Projection } from "../host/tasks/atomic-directory.ts";
 import type { Medium } from "../host/tasks/scratch.ts";
-import type { NodeFacts, Tokens } from "../objects.ts";
 import type { MountRequest, VolumePlugin } from "../plugin.ts";
 import { lastingMountPoints } from "./mount-points.ts";
 import { buildPayload, type Payload, revisionOf } from "./payload.ts";

@@ -6,7 +6,7 @@ import { startAgent } from "../../agent/agent.ts";
 import { DEFAULTS } from "../../agent/config/settings.ts";
 import { inspect, planFor } from "../../agent/inspection.ts";
 import { settled } from "../../agent/settle.ts";
-import { silentLog } from "../../plugins/log.ts";
+import { silentLog } from "../../lib/log.ts";
 import { FakeSource } from "../harness/fake-source.js";
 import { test } from "../harness/fixtures.js";
 import { boundPair, configMap, manifest, persistentVolume, pod, secret, uses } from "../harness/objects.js";

@@ -3,11 +3,11 @@ import { existsSync, lstatSync, readlinkSync, rmSync, statSync, symlinkSync } fr
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect } from "vitest";
+import { silentLog } from "../../lib/log.ts";
 import { Host } from "../../plugins/host/host.ts";
 import { project } from "../../plugins/host/tasks/atomic-directory.ts";
 import { ownSlice } from "../../plugins/host/tasks/ownership.ts";
 import { Layout } from "../../plugins/layout.ts";
-import { silentLog } from "../../plugins/log.ts";
 import { failure, LoopDriver } from "../csi-driver/driver.js";
 import { test } from "../harness/fixtures.js";
 import { deadMount } from "../harness/fuse.js";

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { DEFAULTS } from "../../agent/config/settings.ts";
 import { inspect, planFor, readManifests } from "../../agent/inspection.ts";
-import { parseDocuments } from "../../agent/sources/manifests/yaml.ts";
+import { parseDocuments } from "../../lib/yaml/yaml.ts";
 import { suite } from "../harness/suite.js";
 import { SAMPLES } from "../harness/tools.js";
 import { directoryWith, put, read, run } from "../harness/util.js";

@@ -1,7 +1,7 @@
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { pause, realClock, withinMs } from "../../agent/clock.ts";
 import { Readiness } from "../../agent/cluster/readiness.ts";
-import { Bell } from "../../agent/signals.ts";
+import { pause, realClock, withinMs } from "../../lib/async/clock.ts";
+import { Bell } from "../../lib/async/signals.ts";
 
 const DAY_MS = 86_400_000;
 

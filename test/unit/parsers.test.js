@@ -1,11 +1,11 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { parseRecord } from "../../agent/records.ts";
 import { isMountRecord } from "../../agent/volumes/ledger.ts";
+import { bytesAsQuantity, isQuantity, millis, units } from "../../lib/kubernetes/quantity.ts";
+import { parseRecord } from "../../lib/records.ts";
 import { formatVolumeData, parseVolumeData } from "../../plugins/csi/paths.ts";
 import { parseAnswer } from "../../plugins/flexvolume/answer.ts";
 import { MountTable } from "../../plugins/host/mount-table.ts";
-import { bytesAsQuantity, isQuantity, millis, units } from "../../plugins/quantity.ts";
 
 function holds(...args) {
   const check = args.pop();

@@ -3,8 +3,8 @@ import { expect, test } from "vitest";
 import { versionOf } from "../../agent/cluster/config-hash.ts";
 import { StaticPods } from "../../agent/cluster/static-pods.ts";
 import { readManifest } from "../../agent/sources/manifests/read.ts";
+import { fullName } from "../../lib/kubernetes/objects.ts";
 import { Layout } from "../../plugins/layout.ts";
-import { fullName } from "../../plugins/objects.ts";
 
 /** The UIDs are those that the first release printed for these manifests. */
 const RELEASED = [

@@ -1,10 +1,10 @@
 import { setImmediate as turn } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { shrink } from "../../agent/footprint.ts";
-import { Limiter } from "../../agent/limiter.ts";
+import { Limiter } from "../../lib/async/limiter.ts";
+import { Turns } from "../../lib/async/turns.ts";
 import { Pool } from "../../plugins/host/pool.ts";
 import { shareOut } from "../../plugins/host/share-out.ts";
-import { Turns } from "../../plugins/turns.ts";
 
 test("work that is shared out is all done once, by as many workers as are allowed", async () => {
   const done = [];

@@ -1,4 +1,4 @@
-import type { Pod } from "../../../plugins/objects.ts";
+import type { Pod } from "../../../lib/kubernetes/objects.ts";
 import { type Api, hasStatus } from "../../cluster/api.ts";
 import { listAll, listAndWatch } from "../../cluster/watch.ts";
 import type { Source, Unit, Update } from "../source.ts";

@@ -2,7 +2,7 @@ import { constants, lstatSync, openSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { setImmediate as breathe, setTimeout as delay } from "node:timers/promises";
 import { type FSWatcher, watch } from "chokidar";
-import { hasCode } from "../../../plugins/errors.ts";
+import { hasCode } from "../../../lib/errors.ts";
 import { closing, fcntl } from "../../../plugins/host/libc.ts";
 import type { Entry, Publish, Source, Unit } from "../source.ts";
 import { each, inTurns, type Work } from "../turns.ts";

@@ -1,10 +1,10 @@
 import { closeSync, constants, fstatSync, openSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { getSystemErrorMap } from "node:util";
-import { hasCode } from "../../../plugins/errors.ts";
+import { hasCode } from "../../../lib/errors.ts";
+import { MAX_FILE_BYTES, ReadError, tooLarge } from "../../../lib/yaml/text.ts";
 import { type Reading, unreadable } from "./read.ts";
 import { readAside } from "./read-aside.ts";
-import { MAX_FILE_BYTES, ReadError, tooLarge } from "./text.ts";
 
 /** What editors, patch tools and package managers leave beside a file. */
 const TEMPORARY =

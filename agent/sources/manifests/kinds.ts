@@ -1,4 +1,4 @@
-import { didYouMean } from "../../../plugins/suggest.ts";
+import { didYouMean } from "../../../lib/text/suggest.ts";
 
 /** The kinds that are read, with their API version. */
 export const API_VERSIONS: Record<string, string> = {

@@ -1,5 +1,5 @@
-import { fullName } from "../../../plugins/objects.ts";
-import type { Problem } from "../../problem.ts";
+import { fullName } from "../../../lib/kubernetes/objects.ts";
+import type { Problem } from "../../../lib/problem.ts";
 import type { Entry, Unit } from "../source.ts";
 import { nameKey } from "../store.ts";
 import { atOnce, each, type Work } from "../turns.ts";

@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { join, relative } from "node:path";
-import { hasCode, messageOf } from "../../../plugins/errors.ts";
+import { hasCode, messageOf } from "../../../lib/errors.ts";
+import type { Pod } from "../../../lib/kubernetes/objects.ts";
+import type { Log } from "../../../lib/log.ts";
+import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../../lib/records.ts";
 import type { Layout } from "../../../plugins/layout.ts";
-import type { Log } from "../../../plugins/log.ts";
-import type { Pod } from "../../../plugins/objects.ts";
-import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../records.ts";
 import type { Entry, Unit } from "../source.ts";
 import { each, inTurns, type Work } from "../turns.ts";
 

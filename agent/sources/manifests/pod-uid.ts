@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import type { V1PodSpec } from "@kubernetes/client-node";
-import { isRecord } from "./yaml.ts";
+import { isRecord } from "../../../lib/yaml/yaml.ts";
 
 // A pod's UID names its directory, so nothing in this file may ever change what an existing manifest gives.
 

@@ -3,10 +3,10 @@ import { once } from "node:events";
 import { createRequire } from "node:module";
 import { deserialize } from "node:v8";
 import { Worker } from "node:worker_threads";
-import { messageOf } from "../../../plugins/errors.ts";
+import { messageOf } from "../../../lib/errors.ts";
+import { ReadError } from "../../../lib/yaml/text.ts";
 import { each, inTurns } from "../turns.ts";
 import { type Reading, readManifest, unreadable } from "./read.ts";
-import { ReadError } from "./text.ts";
 
 /** Reading this much takes about as long as starting a thread. */
 const LARGE_BYTES = 128 << 10;

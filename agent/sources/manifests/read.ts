@@ -1,16 +1,16 @@
-import { didYouMean } from "../../../plugins/suggest.ts";
+import type { Problem } from "../../../lib/problem.ts";
+import { didYouMean } from "../../../lib/text/suggest.ts";
+import { strayHint } from "../../../lib/yaml/strays.ts";
+import { decodeText, MAX_FILE_BYTES, ReadError } from "../../../lib/yaml/text.ts";
+import { formatPath, isRecord, type Path, parseDocuments } from "../../../lib/yaml/yaml.ts";
 import { adviceFor, REPLACED_TYPES, typesOf } from "../../../plugins/unsupported.ts";
-import type { Problem } from "../../problem.ts";
 import type { Unit } from "../source.ts";
 import { SCHEMA } from "./generated/schema.ts";
 import { judgeKind } from "./kinds.ts";
 import { entriesOf, isDataKey, validateObject } from "./objects.ts";
 import { Rules } from "./rules.ts";
 import { type Complain, checkShape } from "./shape.ts";
-import { strayHint } from "./strays.ts";
-import { decodeText, MAX_FILE_BYTES, ReadError } from "./text.ts";
 import { MAX_REPLICAS, type Workload } from "./workloads.ts";
-import { formatPath, isRecord, type Path, parseDocuments } from "./yaml.ts";
 
 /** A file as it was read. With any problem it has no entries: half of a manifest is not what its author meant. */
 export interface Reading extends Unit {

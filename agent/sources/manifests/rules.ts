@@ -1,7 +1,7 @@
 /** Checks that several kinds of object share. */
-import { didYouMean } from "../../../plugins/suggest.ts";
+import { didYouMean } from "../../../lib/text/suggest.ts";
+import type { Path } from "../../../lib/yaml/yaml.ts";
 import type { Complain } from "./shape.ts";
-import type { Path } from "./yaml.ts";
 
 const LABEL = /^[a-z0-9]([-a-z0-9]*[a-z0-9])?$/;
 

@@ -1,6 +1,6 @@
-import { isQuantity } from "../../../plugins/quantity.ts";
-import { didYouMean } from "../../../plugins/suggest.ts";
-import { isRecord, type Path } from "./yaml.ts";
+import { isQuantity } from "../../../lib/kubernetes/quantity.ts";
+import { didYouMean } from "../../../lib/text/suggest.ts";
+import { isRecord, type Path } from "../../../lib/yaml/yaml.ts";
 
 /** Reports what is wrong with a field. The message completes "<field> ...", and never quotes a Secret. */
 export type Complain = (path: Path, message: string, reason?: string) => void;

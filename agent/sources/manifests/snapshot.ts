@@ -1,12 +1,12 @@
 import { statSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
+import { MAX_FILE_BYTES } from "../../../lib/yaml/text.ts";
 import type { Layout } from "../../../plugins/layout.ts";
 import type { Entry, Source, Unit, Update } from "../source.ts";
 import { cannotRead, listDirectory, readFile, readFound } from "./files.ts";
 import { LastGood } from "./last-good.ts";
 import { recall } from "./memory.ts";
 import { type Reading, readManifest, unreadable } from "./read.ts";
-import { MAX_FILE_BYTES } from "./text.ts";
 import { type ManifestUrl, readUrl, urlLabel } from "./url-source.ts";
 
 async function readStream(stream: AsyncIterable<Buffer>, label: string): Promise<Reading> {

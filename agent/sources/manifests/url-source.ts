@@ -1,14 +1,14 @@
 import { createHash } from "node:crypto";
 import { unescape as percentDecoded } from "node:querystring";
-import { messageOf } from "../../../plugins/errors.ts";
-import { pause, withDeadline } from "../../clock.ts";
+import { pause, withDeadline } from "../../../lib/async/clock.ts";
+import { messageOf } from "../../../lib/errors.ts";
+import { MAX_FILE_BYTES, ReadError, tooLarge } from "../../../lib/yaml/text.ts";
 import type { Publish, Source, Update } from "../source.ts";
 import { inTurns } from "../turns.ts";
 import { LastGood } from "./last-good.ts";
 import type { ManifestMemory } from "./memory.ts";
 import { type Reading, unreadable } from "./read.ts";
 import { readAside } from "./read-aside.ts";
-import { MAX_FILE_BYTES, ReadError, tooLarge } from "./text.ts";
 
 /** The kubelet's limit for one request. */
 const TIMEOUT_MS = 10_000;

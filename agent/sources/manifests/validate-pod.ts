@@ -1,6 +1,6 @@
 import type * as k8s from "@kubernetes/client-node";
-import { millis } from "../../../plugins/quantity.ts";
-import { didYouMean } from "../../../plugins/suggest.ts";
+import { millis } from "../../../lib/kubernetes/quantity.ts";
+import { didYouMean } from "../../../lib/text/suggest.ts";
 import type { Rules } from "./rules.ts";
 import { validateVolume } from "./validate-volumes.ts";
 

@@ -1,7 +1,7 @@
 import type * as k8s from "@kubernetes/client-node";
+import { units } from "../../../lib/kubernetes/quantity.ts";
 import { HOST_PATH_TYPES } from "../../../plugins/host-path.ts";
 import { itemPathError } from "../../../plugins/projected/payload.ts";
-import { units } from "../../../plugins/quantity.ts";
 import { isQualifiedName } from "../../../plugins/registry.ts";
 import { typesOf } from "../../../plugins/unsupported.ts";
 import type { Rules } from "./rules.ts";

@@ -1,5 +1,5 @@
 import type * as k8s from "@kubernetes/client-node";
-import type { Claim, Named, Pod } from "../../../plugins/objects.ts";
+import type { Claim, Named, Pod } from "../../../lib/kubernetes/objects.ts";
 import type { WorkloadClaims } from "../source.ts";
 import { derivedUid } from "./pod-uid.ts";
 import type { Rules } from "./rules.ts";

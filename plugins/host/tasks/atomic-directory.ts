@@ -1,7 +1,7 @@
 import { randomInt } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname, join, relative } from "node:path";
-import { hasCode, ifExists } from "../../errors.ts";
+import { hasCode, ifExists } from "../../../lib/errors.ts";
 import { kindOf } from "./locate.ts";
 import { removeTree } from "./remove.ts";
 import type { Progress } from "./walk.ts";

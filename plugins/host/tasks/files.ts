@@ -1,6 +1,6 @@
 import * as fs from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { hasCode, ifExists } from "../../errors.ts";
+import { hasCode, ifExists } from "../../../lib/errors.ts";
 import { closing } from "../libc.ts";
 import { kindOf } from "./locate.ts";
 

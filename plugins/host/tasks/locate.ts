@@ -1,6 +1,6 @@
 import { closeSync, fstatSync, openSync, readlinkSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
-import { hasCode } from "../../errors.ts";
+import { hasCode } from "../../../lib/errors.ts";
 import { follow, isWithin, type Link } from "../../layout.ts";
 import { closing, O_PATH, openAt, openPlainly, poll, RESOLVE } from "../libc.ts";
 import { type MountEntry, MountTable } from "../mount-table.ts";

@@ -1,5 +1,5 @@
 import { statfsSync, statSync } from "node:fs";
-import { hasCode, VolumeError } from "../../errors.ts";
+import { hasCode, VolumeError } from "../../../lib/errors.ts";
 import { ESTALE, mount, statvfs, UMOUNT, umount2 } from "../libc.ts";
 import { BIND_OPTIONS, isBindOption, MS } from "../mount-flags.ts";
 import type { Progress } from "./walk.ts";

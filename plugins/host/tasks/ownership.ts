@@ -1,6 +1,6 @@
 import { constants, openSync } from "node:fs";
 import { join } from "node:path";
-import { hasCode } from "../../errors.ts";
+import { hasCode } from "../../../lib/errors.ts";
 import {
   AT,
   changeMode,

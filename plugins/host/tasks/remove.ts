@@ -1,6 +1,6 @@
 import { fstatSync, openSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
-import { hasCode, ifExists, VolumeError } from "../../errors.ts";
+import { hasCode, ifExists, VolumeError } from "../../../lib/errors.ts";
 import { AT, closing, cString, type Name, O_PATH, openAt, STRICTLY, unlinkat } from "../libc.ts";
 import { type Progress, walk } from "./walk.ts";
 

@@ -1,6 +1,6 @@
 import { chmodSync, fchmodSync, mkdirSync, openSync, unlinkSync } from "node:fs";
 import { dirname } from "node:path";
-import { hasCode } from "../../errors.ts";
+import { hasCode } from "../../../lib/errors.ts";
 import { closing } from "../libc.ts";
 import { type Projection, project } from "./atomic-directory.ts";
 import { makeDirectory } from "./files.ts";

@@ -12,7 +12,7 @@ import {
   unlinkSync,
 } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
-import { hasCode, ifExists, VolumeError } from "../../errors.ts";
+import { hasCode, ifExists, VolumeError } from "../../../lib/errors.ts";
 import { isWithin } from "../../layout.ts";
 import { closing, mount, O_PATH, openAt, pathOf, RESOLVE } from "../libc.ts";
 import { MS } from "../mount-flags.ts";

@@ -1,5 +1,5 @@
 import { closeSync, type Dirent, readdirSync } from "node:fs";
-import { hasCode } from "../../errors.ts";
+import { hasCode } from "../../../lib/errors.ts";
 import { type Name, openAt, pathOf, RESOLVE } from "../libc.ts";
 
 /** Tells the pool that a long task is alive, with the number of files done. */

@@ -1,4 +1,4 @@
-import { after, pause } from "../plugins/pause.ts";
+import { after, pause } from "./pause.ts";
 
 export { after, pause };
 

@@ -1,5 +1,5 @@
 import type { V1LabelSelector, V1NodeSelector, V1NodeSelectorRequirement } from "@kubernetes/client-node";
-import type { NodeFacts } from "../plugins/objects.ts";
+import type { NodeFacts } from "./objects.ts";
 
 type Labels = Record<string, string>;
 

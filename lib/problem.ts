@@ -1,4 +1,4 @@
-import type { Log } from "../plugins/log.ts";
+import type { Log } from "./log.ts";
 
 /** Something that stands between the node and what was asked of it. The fields are part of `-o json`. */
 export interface Problem {

@@ -2,7 +2,7 @@
 import { fileURLToPath } from "node:url";
 import { Client, type ClientReadableStream, connectivityState, credentials, status } from "@grpc/grpc-js";
 import { loadSync, type MethodDefinition, type PackageDefinition } from "@grpc/proto-loader";
-import { socketPath } from "./host/socket-path.ts";
+import { socketPath } from "./socket-path.ts";
 
 /** The calls of generated service definitions. Those have an index signature, which would let any name pass. */
 export type CallName<Service> = keyof { [Name in keyof Service as string extends Name ? never : Name]: true } &

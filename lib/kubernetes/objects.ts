@@ -1,6 +1,6 @@
 import type * as k8s from "@kubernetes/client-node";
-import { VolumeError } from "./errors.ts";
-import { didYouMean } from "./suggest.ts";
+import { VolumeError } from "../errors.ts";
+import { didYouMean } from "../text/suggest.ts";
 
 /** An object as the agent holds it: named, and with times as the strings that they are in JSON. */
 export type Named<T> = T & { metadata: k8s.V1ObjectMeta & { name: string } };

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { ifExists } from "../plugins/errors.ts";
 import type { Host } from "../plugins/host/host.ts";
+import { ifExists } from "./errors.ts";
 
 /** The version in which records under `<root>/volumelet/` are written. docs/root-directory.md describes the format. */
 export const FORMAT_VERSION = 2;
