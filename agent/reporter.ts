@@ -1,7 +1,7 @@
 import { fullName } from "../lib/kubernetes/objects.ts";
 import type { Log } from "../lib/log.ts";
 import { type Problem, ProblemLog } from "../lib/problem.ts";
-import type { DriverCall, DriverReport } from "../plugins/drivers.ts";
+import type { DriverCall, DriverReport } from "../plugins/host/drivers.ts";
 import { describeOperation, type PlannedOperation } from "./plan/operation.ts";
 import type { Events } from "./pods/events.ts";
 import type { PodWorker } from "./pods/worker.ts";

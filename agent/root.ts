@@ -18,9 +18,9 @@ import { hasCode } from "../lib/errors.ts";
 import { readRecord, writeRecord } from "../lib/records.ts";
 import { withSocketPath } from "../lib/socket-path.ts";
 import type { Host } from "../plugins/host/host.ts";
+import type { Layout } from "../plugins/host/layout.ts";
 import { flock } from "../plugins/host/libc.ts";
-import { MountTable } from "../plugins/host/mount-table.ts";
-import type { Layout } from "../plugins/layout.ts";
+import { MountTable } from "../plugins/host/mounts/mount-table.ts";
 import type { Config } from "./config/settings.ts";
 import type { FoundPod } from "./pods/records.ts";
 

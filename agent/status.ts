@@ -2,7 +2,7 @@
 import type { V1ContainerStatus } from "@kubernetes/client-node";
 import { fullName } from "../lib/kubernetes/objects.ts";
 import type { Problem } from "../lib/problem.ts";
-import type { DriverReport } from "../plugins/drivers.ts";
+import type { DriverReport } from "../plugins/host/drivers.ts";
 import type { VolumeStats } from "../plugins/plugin.ts";
 import { withClaimUsage } from "./claim-usage.ts";
 import { PATIENT_FAILURES } from "./pods/checks.ts";

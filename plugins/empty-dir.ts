@@ -3,8 +3,8 @@ import type { NodeFacts, Pod } from "../lib/kubernetes/objects.ts";
 import { bytesAsQuantity, units } from "../lib/kubernetes/quantity.ts";
 import { podLimit, resourceNames } from "../lib/kubernetes/resources.ts";
 import type { Host } from "./host/host.ts";
+import type { MountPlace } from "./host/layout.ts";
 import type { Medium, ScratchRequest } from "./host/tasks/scratch.ts";
-import type { MountPlace } from "./layout.ts";
 import type { MountRef, MountRequest, VolumePlugin } from "./plugin.ts";
 import { typesOf } from "./unsupported.ts";
 

@@ -1,10 +1,10 @@
 import { readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { ifExists, refusal } from "../lib/errors.ts";
-import { formatAndMount } from "./host/block-device.ts";
+import { formatAndMount } from "./host/disks/block-device.ts";
+import { releaseDeviceLock } from "./host/disks/loop.ts";
 import type { Host } from "./host/host.ts";
-import { releaseDeviceLock } from "./host/loop.ts";
-import { isBindOption } from "./host/mount-flags.ts";
+import { isBindOption } from "./host/mounts/mount-flags.ts";
 import type { SharedVolume, VolumePlugin } from "./plugin.ts";
 
 interface Local {

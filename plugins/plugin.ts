@@ -17,10 +17,10 @@
  */
 import type { V1PersistentVolumeSpec, V1Volume } from "@kubernetes/client-node";
 import type { Objects, PersistentVolume, Pod } from "../lib/kubernetes/objects.ts";
-import type { MountTable } from "./host/mount-table.ts";
+import type { MountPlace } from "./host/layout.ts";
+import type { MountTable } from "./host/mounts/mount-table.ts";
 import type { Usage } from "./host/tasks/files.ts";
 import type { Ownership } from "./host/tasks/ownership.ts";
-import type { MountPlace } from "./layout.ts";
 
 /** A volume of a pod, with its claim resolved. Exactly one of `inline` and `persistent` is set. */
 export interface VolumeSpec {

@@ -88,7 +88,7 @@ async function bundleAgent(version) {
 }
 
 /** What runs in a thread or a process of its own. The agent finds each as `#NAME`. */
-const ENTRIES = { helper: "plugins/host/helper.ts", reader: "agent/sources/manifests/reader-thread.ts" };
+const ENTRIES = { helper: "plugins/host/helpers/helper.ts", reader: "agent/sources/manifests/reader-thread.ts" };
 
 const bundleEntry = ([name, source]) =>
   build({ ...COMMON, entryPoints: [source], outfile: `dist/${name}.js`, banner: { js: '"use strict";' } });

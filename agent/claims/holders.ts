@@ -2,7 +2,7 @@
 import { posix } from "node:path";
 import type { V1PersistentVolumeSpec, V1Volume } from "@kubernetes/client-node";
 import { fullName } from "../../lib/kubernetes/objects.ts";
-import { isWithin } from "../../plugins/layout.ts";
+import { isWithin } from "../../plugins/host/layout.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { ClaimRecord, StorageClass } from "./records.ts";
 

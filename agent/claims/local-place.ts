@@ -6,7 +6,7 @@ import { lstatSync, readdirSync, readFileSync, readlinkSync, type Stats, statSyn
 import { basename, join } from "node:path";
 import { hasCode, messageOf } from "../../lib/errors.ts";
 import type { Problem } from "../../lib/problem.ts";
-import { MountTable } from "../../plugins/host/mount-table.ts";
+import { MountTable } from "../../plugins/host/mounts/mount-table.ts";
 
 /** Comparing holds up the agent's start. Larger trees are left to a person. */
 const MAX_COMPARED = { files: 2000, bytes: 32 << 20 };

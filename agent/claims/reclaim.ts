@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { messageOf, reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
 import { fullName, type PersistentVolume } from "../../lib/kubernetes/objects.ts";
 import { bytesAsQuantity } from "../../lib/kubernetes/quantity.ts";
-import { canonical, isWithin } from "../../plugins/layout.ts";
+import { canonical, isWithin } from "../../plugins/host/layout.ts";
 import { capacityOf, classNamed } from "./binder.ts";
 import { mayPredateClaim, otherHolder, sharersOf } from "./holders.ts";
 import { whyStillWanted } from "./keepers.ts";

@@ -4,7 +4,7 @@ import type { V1SecretReference } from "@kubernetes/client-node";
 import { type Claim, fullName, type ObjectOfKind, type PersistentVolume } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
 import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../lib/records.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
 import { doubtAbout, isExactCopy } from "./local-place.ts";
 
 export type StorageClass = ObjectOfKind["StorageClass"];

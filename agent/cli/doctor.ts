@@ -4,7 +4,7 @@ import { messageOf } from "../../lib/errors.ts";
 import { namesIn } from "../../lib/records.ts";
 import { plain } from "../../lib/text/terminal.ts";
 import { findProgram } from "../../plugins/host/exec.ts";
-import { MountTable } from "../../plugins/host/mount-table.ts";
+import { MountTable } from "../../plugins/host/mounts/mount-table.ts";
 import { kindOf } from "../../plugins/host/tasks/locate.ts";
 import type { Config } from "../config/settings.ts";
 import { answers, kubeletIsLive } from "../root.ts";

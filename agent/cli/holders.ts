@@ -1,5 +1,5 @@
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
-import { isWithin } from "../../plugins/layout.ts";
+import { isWithin } from "../../plugins/host/layout.ts";
 
 export interface Holder {
   pid: number;

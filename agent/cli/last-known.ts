@@ -1,7 +1,7 @@
 /** Adds to a status from the disk what only the agent could see: a probe's answer, or why a container did not start. */
 
 import type { Problem } from "../../lib/problem.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
 import { lastProblems } from "../pods/last-problems.ts";
 import type { NodeStatus, PodReport } from "../status.ts";
 

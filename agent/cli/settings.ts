@@ -1,4 +1,4 @@
-import { Layout } from "../../plugins/layout.ts";
+import { Layout } from "../../plugins/host/layout.ts";
 import type { Config } from "../config/settings.ts";
 import { recallSettings } from "../root.ts";
 import type { Invocation } from "./command.ts";

@@ -3,7 +3,7 @@ import { readdirSync, statSync } from "node:fs";
 import { join, relative } from "node:path";
 import { allContainers } from "../../lib/kubernetes/objects.ts";
 import { plain } from "../../lib/text/terminal.ts";
-import { isWithin } from "../../plugins/layout.ts";
+import { isWithin } from "../../plugins/host/layout.ts";
 import type { Agent } from "../agent.ts";
 import type { ContainerMount } from "../pods/mounts.ts";
 import type { PodWorker } from "../pods/worker.ts";

@@ -2,7 +2,7 @@ import type { V1Container } from "@kubernetes/client-node";
 import { isAlive, NOTHING, type PodState } from "../../cri/state.ts";
 import { allContainers, fullName, isFinalPhase, type NodeFacts, type Pod } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
 import type { Config } from "../config/settings.ts";
 import { isDue, type PodActions, podActions } from "../pods/actions.ts";

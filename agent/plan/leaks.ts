@@ -1,8 +1,8 @@
 import { dirname, relative } from "node:path";
 import { fullName } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
-import type { MountTable } from "../../plugins/host/mount-table.ts";
-import { isWithin, type Layout } from "../../plugins/layout.ts";
+import { isWithin, type Layout } from "../../plugins/host/layout.ts";
+import type { MountTable } from "../../plugins/host/mounts/mount-table.ts";
 import type { ObjectStore } from "../sources/store.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 

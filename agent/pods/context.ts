@@ -1,7 +1,7 @@
 import type { ContainerInputs } from "../../cri/configs.ts";
 import type { Limiter } from "../../lib/async/limiter.ts";
 import type { Pod } from "../../lib/kubernetes/objects.ts";
-import type { DriverReport } from "../../plugins/drivers.ts";
+import type { DriverReport } from "../../plugins/host/drivers.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { Config } from "../config/settings.ts";
 import type { Machine } from "../node-facts.ts";

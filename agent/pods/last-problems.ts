@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import type { Problem } from "../../lib/problem.ts";
 import { namesIn, type RecordWriter, readRecord, writeRecord } from "../../lib/records.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
 
 const pathOf = (layout: Layout, uid: string): string => layout.own("problems", `${uid}.json`);
 

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { areStrings, namesIn, type RecordWriter, readRecord, writeRecord } from "../../lib/records.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
 import { directoriesIn } from "../volumes/reconstruction.ts";
 
 export type Mode = "standalone" | "cluster";

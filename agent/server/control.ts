@@ -3,7 +3,7 @@ import { chmodSync, unlinkSync } from "node:fs";
 import { createServer, request } from "node:http";
 import { hasCode, ifExists } from "../../lib/errors.ts";
 import { socketPath, withSocketPath } from "../../lib/socket-path.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
 import { type Handler, listen, serving } from "./http.ts";
 
 const pathOf = (layout: Layout): string => layout.own("agent.sock");

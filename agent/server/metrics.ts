@@ -1,6 +1,6 @@
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { plain } from "../../lib/text/terminal.ts";
-import type { DriverCall } from "../../plugins/drivers.ts";
+import type { DriverCall } from "../../plugins/host/drivers.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { Agent } from "../agent.ts";
 import { goStatus } from "../cluster/volume-words.ts";

@@ -1,6 +1,6 @@
 import type { Claim, Pod } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
-import type { MountPlace } from "../../plugins/layout.ts";
+import type { MountPlace } from "../../plugins/host/layout.ts";
 import type { Description, VolumeSpec } from "../../plugins/plugin.ts";
 
 /** Names one directory of one pod. */

@@ -1,6 +1,6 @@
 import { reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
-import { isBuiltIn } from "../../plugins/built-in-names.ts";
-import { isDeviceInUse } from "../../plugins/host/device-in-use.ts";
+import { isBuiltIn } from "../../plugins/flexvolume/built-in-names.ts";
+import { isDeviceInUse } from "../../plugins/host/disks/device-in-use.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { DeviceRequest, MountRequest, VolumePlugin } from "../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";

@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import { areStrings, namesIn, type RecordWriter, readRecords, writeRecord } from "../../lib/records.ts";
-import { escapeName, type Layout, type MountPlace } from "../../plugins/layout.ts";
+import { escapeName, type Layout, type MountPlace } from "../../plugins/host/layout.ts";
 import type { ActualDevice, ActualMount } from "./actual-state.ts";
 import { toDisk } from "./recorded-paths.ts";
 

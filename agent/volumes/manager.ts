@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { Clock } from "../../lib/async/clock.ts";
 import { Topics } from "../../lib/async/signals.ts";
 import type { NodeFacts, PersistentVolume, Pod } from "../../lib/kubernetes/objects.ts";
-import { isBuiltIn } from "../../plugins/built-in-names.ts";
+import { isBuiltIn } from "../../plugins/flexvolume/built-in-names.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import { Dependencies, type LiveObjects, PENDING } from "../sources/objects.ts";
 import type { ActualMount, ActualState } from "./actual-state.ts";

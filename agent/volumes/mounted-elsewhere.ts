@@ -2,8 +2,8 @@
 import { relative } from "node:path";
 import { VolumeError } from "../../lib/errors.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import { type MountEntry, MountTable } from "../../plugins/host/mount-table.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
+import { type MountEntry, MountTable } from "../../plugins/host/mounts/mount-table.ts";
 import type { ActualDevice, ActualMount, ActualState } from "./actual-state.ts";
 
 export const MOUNTED_ELSEWHERE = "MountedElsewhere";

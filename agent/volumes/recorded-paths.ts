@@ -1,7 +1,7 @@
 /** The paths in mount and device records. On disk they are relative to the root directory, so that it can be moved. */
 import { isAbsolute, join } from "node:path";
+import { canonical, type Layout } from "../../plugins/host/layout.ts";
 import { HOST_PATH } from "../../plugins/host-path.ts";
-import { canonical, type Layout } from "../../plugins/layout.ts";
 import { LOCAL, sourceName } from "../../plugins/local.ts";
 import type { Handle } from "../../plugins/plugin.ts";
 

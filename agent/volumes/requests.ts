@@ -1,7 +1,7 @@
 /** Turns the manager's state into what plugins are handed. */
 
 import { fullName } from "../../lib/kubernetes/objects.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
 import type { MountRef, MountRequest } from "../../plugins/plugin.ts";
 import { type ActualMount, type ActualState, pathOf } from "./actual-state.ts";
 import type { DesiredMount } from "./desired-state.ts";

@@ -1,8 +1,8 @@
 /** What the records mean when the root has another name or place than it had when they were written. */
 
 import { bootId } from "../../lib/records.ts";
-import type { MountTable } from "../../plugins/host/mount-table.ts";
-import type { Layout } from "../../plugins/layout.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
+import type { MountTable } from "../../plugins/host/mounts/mount-table.ts";
 import { type DeviceRecord, type MountRecord, readLedger } from "./ledger.ts";
 import { fromDisk, type Reading } from "./recorded-paths.ts";
 

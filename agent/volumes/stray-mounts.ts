@@ -6,8 +6,8 @@ import { relative } from "node:path";
 import { reasonOf } from "../../lib/errors.ts";
 import { CsiError } from "../../plugins/csi/driver.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import { type MountEntry, MountTable } from "../../plugins/host/mount-table.ts";
-import { isWithin } from "../../plugins/layout.ts";
+import { isWithin } from "../../plugins/host/layout.ts";
+import { type MountEntry, MountTable } from "../../plugins/host/mounts/mount-table.ts";
 import type { ActualMount } from "./actual-state.ts";
 
 type Mounter = Pick<Host, "mountsWithin" | "isMountPoint" | "setPropagation" | "unmountAll">;

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import type { V1CSIDriverSpec, V1SecretReference } from "@kubernetes/client-node";
 import { VolumeError } from "../../lib/errors.ts";
 import { type Objects, type Pod, secretValues } from "../../lib/kubernetes/objects.ts";
-import type { Layout } from "../layout.ts";
+import type { Layout } from "../host/layout.ts";
 import type { Description, VolumeSpec } from "../plugin.ts";
 import type { Use } from "./capability.ts";
 import { type CsiPaths, inlineHandle, PLUGIN } from "./paths.ts";

@@ -2,7 +2,7 @@ import type { PackageDefinition } from "@grpc/proto-loader";
 import { VolumeError } from "../../lib/errors.ts";
 import type { CallFailure, CallName, Connection, RequestOf, ResponseOf } from "../../lib/grpc.ts";
 import { redact } from "../../lib/text/redact.ts";
-import type { DriverCall } from "../drivers.ts";
+import type { DriverCall } from "../host/drivers.ts";
 import { isQualifiedName } from "../registry.ts";
 import type { ControllerDefinition } from "./generated/csi/v1/Controller.ts";
 import type { IdentityDefinition } from "./generated/csi/v1/Identity.ts";

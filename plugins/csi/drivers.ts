@@ -3,7 +3,7 @@ import { pause } from "../../lib/async/pause.ts";
 import { Turns } from "../../lib/async/turns.ts";
 import { messageOf, refusal } from "../../lib/errors.ts";
 import { didYouMean } from "../../lib/text/suggest.ts";
-import type { DriverEvents, DriverReport } from "../drivers.ts";
+import type { DriverEvents, DriverReport } from "../host/drivers.ts";
 import { CsiDriver, type Method, type NodeService, type Request, type Response } from "./driver.ts";
 
 /** A socket exists a moment before it is listened on, so the first retries come quickly. */

@@ -2,8 +2,8 @@
 import { readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { hasCode } from "../../lib/errors.ts";
-import type { MountTable } from "../host/mount-table.ts";
-import type { Layout, MountPlace } from "../layout.ts";
+import type { Layout, MountPlace } from "../host/layout.ts";
+import type { MountTable } from "../host/mounts/mount-table.ts";
 import type { DeviceRef, Identity } from "../plugin.ts";
 import { type CsiPaths, readVolumeData, VOLUME_DATA } from "./paths.ts";
 

@@ -1,10 +1,16 @@
 /** The node service's verbs, each with the directories and files that the CSI spec leaves to the agent. */
 import { dirname, join } from "node:path";
 import { VolumeError } from "../../lib/errors.ts";
-import { expectUnmounted, nameInnerMount, nothingPublished, releaseIfDead, removeIfUnused } from "../driver-mounts.ts";
+import { releaseDeviceLock } from "../host/disks/loop.ts";
 import type { Host } from "../host/host.ts";
-import { releaseDeviceLock } from "../host/loop.ts";
-import { isMountedInAnyNamespace } from "../host/other-namespaces.ts";
+import {
+  expectUnmounted,
+  nameInnerMount,
+  nothingPublished,
+  releaseIfDead,
+  removeIfUnused,
+} from "../host/mounts/driver-mounts.ts";
+import { isMountedInAnyNamespace } from "../host/mounts/other-namespaces.ts";
 import type { Attachment, DeviceRef, DeviceRequest, MountRef, MountRequest, VolumeStats } from "../plugin.ts";
 import { capabilityOf } from "./capability.ts";
 import type { CsiVolume } from "./describe.ts";

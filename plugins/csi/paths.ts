@@ -2,7 +2,7 @@
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import type { Layout } from "../layout.ts";
+import type { Layout } from "../host/layout.ts";
 
 export const PLUGIN = "kubernetes.io/csi";
 export const VOLUME_DATA = "vol_data.json";

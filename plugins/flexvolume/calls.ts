@@ -1,9 +1,15 @@
 /** The flexVolume calls, with the kubelet's arguments and its fall-backs for "Not supported". */
 
 import { messageOf, reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
-import { expectUnmounted, nameInnerMount, nothingPublished, releaseIfDead, removeIfUnused } from "../driver-mounts.ts";
-import { formatAndMount } from "../host/block-device.ts";
+import { formatAndMount } from "../host/disks/block-device.ts";
 import type { Host } from "../host/host.ts";
+import {
+  expectUnmounted,
+  nameInnerMount,
+  nothingPublished,
+  releaseIfDead,
+  removeIfUnused,
+} from "../host/mounts/driver-mounts.ts";
 import type { Attachment, DeviceRequest, MountRequest, VolumePlugin } from "../plugin.ts";
 import type { Answer } from "./answer.ts";
 import type { FlexDriver } from "./driver.ts";

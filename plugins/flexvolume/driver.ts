@@ -1,6 +1,6 @@
 import { VolumeError } from "../../lib/errors.ts";
 import { redact } from "../../lib/text/redact.ts";
-import type { DriverCall } from "../drivers.ts";
+import type { DriverCall } from "../host/drivers.ts";
 import type { Host } from "../host/host.ts";
 import { type Answer, lowerKeys, parseAnswer } from "./answer.ts";
 

@@ -2,10 +2,10 @@ import { readdirSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { messageOf, refusal } from "../../lib/errors.ts";
 import { didYouMean } from "../../lib/text/suggest.ts";
-import type { DriverEvents, DriverReport } from "../drivers.ts";
+import type { DriverEvents, DriverReport } from "../host/drivers.ts";
 import type { Host } from "../host/host.ts";
+import { escapeName, unescapeName } from "../host/layout.ts";
 import { watchTree } from "../host/watch.ts";
-import { escapeName, unescapeName } from "../layout.ts";
 import { FlexDriver } from "./driver.ts";
 
 const INIT_MS = 15_000;

@@ -2,7 +2,7 @@
 import { posix } from "node:path";
 import type { V1Container, V1VolumeMount } from "@kubernetes/client-node";
 import { allContainers, type Pod } from "../../lib/kubernetes/objects.ts";
-import { isWithin } from "../layout.ts";
+import { isWithin } from "../host/layout.ts";
 import type { Payload } from "./payload.ts";
 
 export interface NestedMount {

@@ -1,5 +1,5 @@
 // The files and mounts of the simulated node, and which of them a driver made.
-import { isWithin } from "../../plugins/layout.ts";
+import { isWithin } from "../../plugins/host/layout.ts";
 
 export class Disk {
   /** The agent's own files and directories. */

@@ -8,7 +8,7 @@ import { silentLog } from "../../lib/log.ts";
 import { CsiError } from "../../plugins/csi/driver.ts";
 import { NodeCalls } from "../../plugins/csi/node.ts";
 import { CsiPaths } from "../../plugins/csi/paths.ts";
-import { Layout } from "../../plugins/layout.ts";
+import { Layout } from "../../plugins/host/layout.ts";
 import { PluginRegistry } from "../../plugins/registry.ts";
 import { FakeClock } from "../harness/fake-clock.js";
 import { unitOf } from "../harness/fake-source.js";

@@ -5,7 +5,7 @@ import { bytesAsQuantity, isQuantity, millis, units } from "../../lib/kubernetes
 import { parseRecord } from "../../lib/records.ts";
 import { formatVolumeData, parseVolumeData } from "../../plugins/csi/paths.ts";
 import { parseAnswer } from "../../plugins/flexvolume/answer.ts";
-import { MountTable } from "../../plugins/host/mount-table.ts";
+import { MountTable } from "../../plugins/host/mounts/mount-table.ts";
 
 function holds(...args) {
   const check = args.pop();

@@ -4,7 +4,7 @@ import { versionOf } from "../../agent/cluster/config-hash.ts";
 import { StaticPods } from "../../agent/cluster/static-pods.ts";
 import { readManifest } from "../../agent/sources/manifests/read.ts";
 import { fullName } from "../../lib/kubernetes/objects.ts";
-import { Layout } from "../../plugins/layout.ts";
+import { Layout } from "../../plugins/host/layout.ts";
 
 /** The UIDs are those that the first release printed for these manifests. */
 const RELEASED = [

@@ -4,7 +4,7 @@ import { ActualState } from "../../agent/volumes/actual-state.ts";
 import { VolumeManager } from "../../agent/volumes/manager.ts";
 import { refusal } from "../../lib/errors.ts";
 import { silentLog } from "../../lib/log.ts";
-import { Layout } from "../../plugins/layout.ts";
+import { Layout } from "../../plugins/host/layout.ts";
 import { PluginRegistry } from "../../plugins/registry.ts";
 import { REPLACED_TYPES } from "../../plugins/unsupported.ts";
 import { FakeClock } from "../harness/fake-clock.js";

@@ -3,8 +3,8 @@ import { expect, test } from "vitest";
 import { shrink } from "../../agent/footprint.ts";
 import { Limiter } from "../../lib/async/limiter.ts";
 import { Turns } from "../../lib/async/turns.ts";
-import { Pool } from "../../plugins/host/pool.ts";
-import { shareOut } from "../../plugins/host/share-out.ts";
+import { Pool } from "../../plugins/host/helpers/pool.ts";
+import { shareOut } from "../../plugins/host/helpers/share-out.ts";
 
 test("work that is shared out is all done once, by as many workers as are allowed", async () => {
   const done = [];

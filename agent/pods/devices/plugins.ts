@@ -4,7 +4,7 @@ import { Server, ServerCredentials, type ServerUnaryCall, type sendUnaryData, st
 import type { ServiceDefinition } from "@grpc/proto-loader";
 import { Connection, loadProto } from "../../../lib/grpc.ts";
 import { socketPath } from "../../../lib/socket-path.ts";
-import type { DriverReport } from "../../../plugins/drivers.ts";
+import type { DriverReport } from "../../../plugins/host/drivers.ts";
 import { isQualifiedName } from "../../../plugins/registry.ts";
 import type { DevicePluginDefinition } from "./generated/v1beta1/DevicePlugin.ts";
 import type { Introduction__Output } from "./generated/v1beta1/Introduction.ts";

@@ -4,7 +4,7 @@ import { hasCode, messageOf } from "../../../lib/errors.ts";
 import type { Pod } from "../../../lib/kubernetes/objects.ts";
 import type { Log } from "../../../lib/log.ts";
 import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../../lib/records.ts";
-import type { Layout } from "../../../plugins/layout.ts";
+import type { Layout } from "../../../plugins/host/layout.ts";
 import type { Entry, Unit } from "../source.ts";
 import { each, inTurns, type Work } from "../turns.ts";
 

@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
 import { MAX_FILE_BYTES } from "../../../lib/yaml/text.ts";
-import type { Layout } from "../../../plugins/layout.ts";
+import type { Layout } from "../../../plugins/host/layout.ts";
 import type { Entry, Source, Unit, Update } from "../source.ts";
 import { cannotRead, listDirectory, readFile, readFound } from "./files.ts";
 import { LastGood } from "./last-good.ts";

@@ -1,9 +1,9 @@
 import { closeSync, fstatSync, openSync, readlinkSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { hasCode } from "../../../lib/errors.ts";
-import { follow, isWithin, type Link } from "../../layout.ts";
+import { follow, isWithin, type Link } from "../layout.ts";
 import { closing, O_PATH, openAt, openPlainly, poll, RESOLVE } from "../libc.ts";
-import { type MountEntry, MountTable } from "../mount-table.ts";
+import { type MountEntry, MountTable } from "../mounts/mount-table.ts";
 
 const POLLPRI = 2;
 /** Linux follows at most this many symlinks in one path. */

@@ -1,7 +1,7 @@
 import { statfsSync, statSync } from "node:fs";
 import { hasCode, VolumeError } from "../../../lib/errors.ts";
 import { ESTALE, mount, statvfs, UMOUNT, umount2 } from "../libc.ts";
-import { BIND_OPTIONS, isBindOption, MS } from "../mount-flags.ts";
+import { BIND_OPTIONS, isBindOption, MS } from "../mounts/mount-flags.ts";
 import type { Progress } from "./walk.ts";
 
 /** `f_flag` in `struct statvfs` on 64-bit Linux. Its bits are the mount flags', but for relatime. */

@@ -13,9 +13,9 @@ import {
 } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { hasCode, ifExists, VolumeError } from "../../../lib/errors.ts";
-import { isWithin } from "../../layout.ts";
+import { isWithin } from "../layout.ts";
 import { closing, mount, O_PATH, openAt, pathOf, RESOLVE } from "../libc.ts";
-import { MS } from "../mount-flags.ts";
+import { MS } from "../mounts/mount-flags.ts";
 import { kindOf } from "./locate.ts";
 
 export interface SubPath {

@@ -1,8 +1,8 @@
 // The entry of a helper, which runs tasks one at a time as a thread or as a process. See pool.ts.
 import { parentPort } from "node:worker_threads";
-import { messageOf } from "../../lib/errors.ts";
-import { createTasks, type Outcome, type TaskReply, type TaskRequest } from "./tasks/index.ts";
-import type { Progress } from "./tasks/walk.ts";
+import { messageOf } from "../../../lib/errors.ts";
+import { createTasks, type Outcome, type TaskReply, type TaskRequest } from "../tasks/index.ts";
+import type { Progress } from "../tasks/walk.ts";
 
 const PROGRESS_EVERY_MS = 500;
 

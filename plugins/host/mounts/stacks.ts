@@ -1,8 +1,8 @@
 /** Releases mounts that lie on top of one another, without taking the upper one from other pods. */
-import { VolumeError } from "../../lib/errors.ts";
-import type { ExecResult } from "./exec.ts";
+import { VolumeError } from "../../../lib/errors.ts";
+import type { ExecResult } from "../exec.ts";
+import type { FoundMount } from "../tasks/locate.ts";
 import { MountTable } from "./mount-table.ts";
-import type { FoundMount } from "./tasks/locate.ts";
 
 const DEADLINE_MS = 30_000;
 const UNCOVER_AND_REMOVE = 'while umount --lazy --no-canonicalize --internal-only "$1" 2>&-; do :; done; rm -d "$1"';

@@ -1,7 +1,7 @@
 import { constants } from "node:fs";
 import { open, realpath } from "node:fs/promises";
-import { hasCode } from "../../lib/errors.ts";
-import { MountTable } from "./mount-table.ts";
+import { hasCode } from "../../../lib/errors.ts";
+import { MountTable } from "../mounts/mount-table.ts";
 
 /**
  * Whether a block device is in a use that the mount table does not show: a mount in another namespace, or one that was

@@ -1,4 +1,4 @@
-import { unescapeName } from "./layout.ts";
+import { unescapeName } from "../host/layout.ts";
 
 /** The kubelet's own plugins, volumelet's among them, and the directory that it keeps for flexVolume drivers. */
 const BUILT_IN =

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from "node:fs";
-import { ifExists, VolumeError } from "../../lib/errors.ts";
-import type { Host } from "./host.ts";
+import { ifExists, VolumeError } from "../../../lib/errors.ts";
+import type { Host } from "../host.ts";
 
 /** The loop devices whose backing file is `path`, or was until it was deleted. */
 function loopDevicesOn(path: string): string[] {

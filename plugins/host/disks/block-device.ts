@@ -1,6 +1,6 @@
-import { messageOf, reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
-import { findProgram } from "./exec.ts";
-import type { Host, MountRequest } from "./host.ts";
+import { messageOf, reasonOf, refusal, VolumeError } from "../../../lib/errors.ts";
+import { findProgram } from "../exec.ts";
+import type { Host, MountRequest } from "../host.ts";
 
 /** blkid's status when it found no signature. It gives the same for a device that it cannot read. */
 const NO_SIGNATURE = 2;

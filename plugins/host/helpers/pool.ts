@@ -1,10 +1,10 @@
 import { fork } from "node:child_process";
 import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
-import { messageOf, VolumeError } from "../../lib/errors.ts";
-import { dieWithParent } from "./exec.ts";
-import type { TaskInput, TaskName, TaskReply, TaskRequest, TaskResult } from "./tasks/index.ts";
-import type { Progress } from "./tasks/walk.ts";
+import { messageOf, VolumeError } from "../../../lib/errors.ts";
+import { dieWithParent } from "../exec.ts";
+import type { TaskInput, TaskName, TaskReply, TaskRequest, TaskResult } from "../tasks/index.ts";
+import type { Progress } from "../tasks/walk.ts";
 
 /** When every helper has been at one task for this long, the queue gets another helper. */
 const CROWDED_MS = 40;

@@ -1,6 +1,6 @@
 /** What a driver has mounted is the driver's to unmount. CSI and flexVolume share these ways of keeping to that. */
-import { VolumeError } from "../lib/errors.ts";
-import type { Host } from "./host/host.ts";
+import { VolumeError } from "../../../lib/errors.ts";
+import type { Host } from "../host.ts";
 
 /**
  * Releases a mount whose daemon has died, once its driver has had its turn and left it. Many drivers trip over one,
