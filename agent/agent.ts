@@ -27,15 +27,15 @@ import { ClaimRecords } from "./claims/records.ts";
 import type { Cluster } from "./cluster/cluster.ts";
 import type { Config } from "./config/settings.ts";
 import { describeMachine, type Machine } from "./node-facts.ts";
-import { Admission } from "./pods/admission.ts";
+import { Admission } from "./pods/admission/admission.ts";
+import { type Abilities, securityModules } from "./pods/admission/needs.ts";
 import type { Engine } from "./pods/context.ts";
 import { startHousekeeping } from "./pods/housekeeping.ts";
-import { problemKeeper } from "./pods/last-problems.ts";
-import type { PodManager } from "./pods/manager.ts";
-import { type Abilities, securityModules } from "./pods/needs.ts";
-import { changeMode, type FoundPod, findPods, type Mode } from "./pods/records.ts";
-import { runningContainers } from "./pods/running.ts";
-import type { RuntimeInfo } from "./pods/runtime.ts";
+import { problemKeeper } from "./pods/lifecycle/last-problems.ts";
+import type { PodManager } from "./pods/lifecycle/manager.ts";
+import { changeMode, type FoundPod, findPods, type Mode } from "./pods/lifecycle/records.ts";
+import { runningContainers } from "./pods/lifecycle/running.ts";
+import type { RuntimeInfo } from "./pods/runtime/runtime.ts";
 import { Reporter, type ReporterOptions } from "./reporter.ts";
 import { lockRoot, prepareRoot, refuseForeignPods, refuseLiveKubelet, rememberSettings } from "./root.ts";
 import type { LiveObjects } from "./sources/objects.ts";
@@ -43,10 +43,10 @@ import type { Source } from "./sources/source.ts";
 import { ObjectStore } from "./sources/store.ts";
 import { deviceReports, type NodeStatus, nodeStatus, podReport } from "./status.ts";
 import { ActualState } from "./volumes/actual-state.ts";
-import { diskLedger, NO_LEDGER } from "./volumes/ledger.ts";
+import { VolumeMonitor } from "./volumes/health/monitor.ts";
 import { VolumeManager } from "./volumes/manager.ts";
-import { VolumeMonitor } from "./volumes/monitor.ts";
-import { rebuild, survey } from "./volumes/reconstruction.ts";
+import { diskLedger, NO_LEDGER } from "./volumes/recovery/ledger.ts";
+import { rebuild, survey } from "./volumes/recovery/reconstruction.ts";
 
 /** A call that starts something and takes longer than this is stuck, and gives up its turn. */
 const START_LEASE_MS = 3000;
@@ -207,9 +207,9 @@ async function createEngine({
   if (config.runtimeEndpoint === "none") return undefined;
   const [{ CriClient }, { Runtime }, { Images }, { Cgroups }, { Devices }] = await Promise.all([
     import("../cri/client.ts"),
-    import("./pods/runtime.ts"),
-    import("./pods/images.ts"),
-    import("./pods/cgroups.ts"),
+    import("./pods/runtime/runtime.ts"),
+    import("./pods/images/images.ts"),
+    import("./pods/containers/cgroups.ts"),
     import("./pods/devices/allocations.ts"),
   ]);
   const client = new CriClient({
@@ -285,7 +285,7 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     runningContainers(pods.worker(uid)),
   );
   const [{ PodManager }, engine, configured] = await Promise.all([
-    import("./pods/manager.ts"),
+    import("./pods/lifecycle/manager.ts"),
     createEngine(parts),
     configuredSources(parts),
     prepareRoot(host),

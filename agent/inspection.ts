@@ -15,11 +15,11 @@ import type { Config } from "./config/settings.ts";
 import { deadMounts } from "./plan/dead-mounts.ts";
 import { dryRun, type Plan } from "./plan/dry-run.ts";
 import { leakedMounts } from "./plan/leaks.ts";
-import { Admission } from "./pods/admission.ts";
-import { lastProblems } from "./pods/last-problems.ts";
-import type { RuntimeInfo } from "./pods/runtime.ts";
-import { podStatus } from "./pods/status.ts";
-import { statusWithoutSpec } from "./pods/status-without-spec.ts";
+import { Admission } from "./pods/admission/admission.ts";
+import { lastProblems } from "./pods/lifecycle/last-problems.ts";
+import type { RuntimeInfo } from "./pods/runtime/runtime.ts";
+import { podStatus } from "./pods/status/status.ts";
+import { statusWithoutSpec } from "./pods/status/status-without-spec.ts";
 import { foreignPods, kubeletIsLive } from "./root.ts";
 import { snapshot } from "./sources/manifests/snapshot.ts";
 import type { Update } from "./sources/source.ts";
@@ -53,7 +53,7 @@ async function askRuntime({ config, found, store }: NodeParts): Promise<Inspecti
   const [{ CriClient }, { kubeletStaticPods, Observer }, { describeRuntime }] = await Promise.all([
     import("../cri/client.ts"),
     import("../cri/observer.ts"),
-    import("./pods/runtime.ts"),
+    import("./pods/runtime/runtime.ts"),
   ]);
   const client = new CriClient({ endpoint: config.runtimeEndpoint, timeoutMs: PATIENCE_MS });
   try {

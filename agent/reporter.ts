@@ -4,7 +4,7 @@ import { type Problem, ProblemLog } from "../lib/problem.ts";
 import type { DriverCall, DriverReport } from "../plugins/host/drivers.ts";
 import { describeOperation, type PlannedOperation } from "./plan/operation.ts";
 import type { Events } from "./pods/events.ts";
-import type { PodWorker } from "./pods/worker.ts";
+import type { PodWorker } from "./pods/lifecycle/worker.ts";
 import type { ObjectStore } from "./sources/store.ts";
 import { driverProblems, podReport, volumeProblems } from "./status.ts";
 import type { VolumeManager } from "./volumes/manager.ts";

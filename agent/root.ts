@@ -22,7 +22,7 @@ import type { Layout } from "../plugins/host/layout.ts";
 import { flock } from "../plugins/host/libc.ts";
 import { MountTable } from "../plugins/host/mounts/mount-table.ts";
 import type { Config } from "./config/settings.ts";
-import type { FoundPod } from "./pods/records.ts";
+import type { FoundPod } from "./pods/lifecycle/records.ts";
 
 const LOCK_EXCLUSIVE_AT_ONCE = 2 | 4;
 

@@ -1,5 +1,5 @@
 import type { Agent } from "./agent.ts";
-import { type PodWorker, UNDECIDED } from "./pods/worker.ts";
+import { type PodWorker, UNDECIDED } from "./pods/lifecycle/worker.ts";
 
 /** A failure that has come this often in a row is not a passing one. */
 const ATTEMPTS = 3;

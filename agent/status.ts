@@ -5,13 +5,13 @@ import type { Problem } from "../lib/problem.ts";
 import type { DriverReport } from "../plugins/host/drivers.ts";
 import type { VolumeStats } from "../plugins/plugin.ts";
 import { withClaimUsage } from "./claim-usage.ts";
-import { PATIENT_FAILURES } from "./pods/checks.ts";
-import type { PodWorker } from "./pods/worker.ts";
+import { PATIENT_FAILURES } from "./pods/health/checks.ts";
+import type { PodWorker } from "./pods/lifecycle/worker.ts";
 import { PENDING } from "./sources/objects.ts";
 import type { ObjectStore } from "./sources/store.ts";
 import { subPathNotes } from "./sub-path-notes.ts";
+import type { VolumeMonitor } from "./volumes/health/monitor.ts";
 import type { VolumeManager } from "./volumes/manager.ts";
-import type { VolumeMonitor } from "./volumes/monitor.ts";
 import { progressOf, type VolumeReport } from "./volumes/report.ts";
 
 /** The latest failure of a container's probe or hook. */

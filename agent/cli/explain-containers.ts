@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { readLog } from "../../cri/log-file.ts";
 import { namesIn } from "../../lib/records.ts";
 import { counted, plain } from "../../lib/text/terminal.ts";
-import { logDirectoryOf } from "../pods/directory.ts";
+import { logDirectoryOf } from "../pods/lifecycle/directory.ts";
 import type { ContainerReport, ExitReport, FailedCheck, PodReport } from "../status.ts";
 import { paint, span, table } from "./output.ts";
 

@@ -2,7 +2,7 @@
 
 import type { Problem } from "../../lib/problem.ts";
 import type { Layout } from "../../plugins/host/layout.ts";
-import { lastProblems } from "../pods/last-problems.ts";
+import { lastProblems } from "../pods/lifecycle/last-problems.ts";
 import type { NodeStatus, PodReport } from "../status.ts";
 
 /** Of a pod that has started, the runtime tells the rest as it is now. */

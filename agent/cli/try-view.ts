@@ -5,8 +5,8 @@ import { allContainers } from "../../lib/kubernetes/objects.ts";
 import { plain } from "../../lib/text/terminal.ts";
 import { isWithin } from "../../plugins/host/layout.ts";
 import type { Agent } from "../agent.ts";
-import type { ContainerMount } from "../pods/mounts.ts";
-import type { PodWorker } from "../pods/worker.ts";
+import type { PodWorker } from "../pods/lifecycle/worker.ts";
+import type { ContainerMount } from "../pods/mounts/mounts.ts";
 import { paint, table } from "./output.ts";
 
 /** The fields are part of `try -o json`. */

@@ -8,7 +8,7 @@ import { bootId } from "../../lib/records.ts";
 import { KUBERNETES_VERSION } from "../../lib/version.ts";
 import type { Config } from "../config/settings.ts";
 import { ARCHITECTURE, type Machine } from "../node-facts.ts";
-import type { Runtime } from "../pods/runtime.ts";
+import type { Runtime } from "../pods/runtime/runtime.ts";
 import type { Verdict } from "./readiness.ts";
 
 const textOf = (path: string): string => ifExists(() => readFileSync(path, "utf8"))?.trim() ?? "";

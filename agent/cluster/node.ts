@@ -7,8 +7,8 @@ import type { Problem } from "../../lib/problem.ts";
 import type { Config } from "../config/settings.ts";
 import type { Machine } from "../node-facts.ts";
 import type { Tell } from "../pods/events.ts";
-import type { Runtime } from "../pods/runtime.ts";
-import { apiTime } from "../pods/status.ts";
+import type { Runtime } from "../pods/runtime/runtime.ts";
+import { apiTime } from "../pods/status/status.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 import { type Api, hasStatus, unlessStatus } from "./api.ts";
 import {

@@ -1,5 +1,5 @@
 import { messageOf } from "../../lib/errors.ts";
-import type { Runtime } from "../pods/runtime.ts";
+import type { Runtime } from "../pods/runtime/runtime.ts";
 
 /** The kubelet's figure: a runtime may be silent for this long, as when it restarts, before the node is not ready. */
 const SILENCE_MS = 30_000;

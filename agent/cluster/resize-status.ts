@@ -3,7 +3,7 @@ import type { Claim } from "../../lib/kubernetes/objects.ts";
 import { fullName } from "../../lib/kubernetes/objects.ts";
 import { bytesAsQuantity, units } from "../../lib/kubernetes/quantity.ts";
 import type { Tell } from "../pods/events.ts";
-import { apiTime } from "../pods/status.ts";
+import { apiTime } from "../pods/status/status.ts";
 import type { DesiredMount } from "../volumes/desired-state.ts";
 import type { Attempt } from "../volumes/reconciler.ts";
 import { type Api, unlessStatus } from "./api.ts";

@@ -3,7 +3,7 @@ import type { SandboxState } from "../../cri/state.ts";
 import { fullName, type Pod } from "../../lib/kubernetes/objects.ts";
 import { areStrings, type RecordWriter, readRecord, readRecords, writeRecord } from "../../lib/records.ts";
 import type { Layout } from "../../plugins/host/layout.ts";
-import { isFromCluster } from "../pods/manager.ts";
+import { isFromCluster } from "../pods/lifecycle/manager.ts";
 import { type ApiSource, MIRROR } from "../sources/api/pods.ts";
 import { uuidOf } from "../sources/manifests/pod-uid.ts";
 import type { Entry, Origin, Unit, Update } from "../sources/source.ts";

@@ -1,6 +1,6 @@
 import { pause } from "../../lib/async/clock.ts";
 import type { Events } from "../pods/events.ts";
-import type { PodWorker } from "../pods/worker.ts";
+import type { PodWorker } from "../pods/lifecycle/worker.ts";
 import { type StatusParts, volumesOf } from "../status.ts";
 import { timeoutEvent, type VolumeEvent, volumeEvent } from "./volume-words.ts";
 

@@ -3,7 +3,7 @@ import type { V1Container } from "@kubernetes/client-node";
 import { VolumeError } from "../../lib/errors.ts";
 import type { NodeFacts, Objects, Pod } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
-import { environmentOf } from "../pods/environment.ts";
+import { environmentOf } from "../pods/containers/environment.ts";
 
 export function variableProblems(pod: Pod, containers: V1Container[], objects: Objects, node: NodeFacts): Problem[] {
   return containers.flatMap((container) => {

@@ -6,14 +6,14 @@ import type { Host } from "../../plugins/host/host.ts";
 import type { Config } from "../config/settings.ts";
 import type { Machine } from "../node-facts.ts";
 import type { LiveObjects } from "../sources/objects.ts";
+import type { VolumeMonitor } from "../volumes/health/monitor.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
-import type { VolumeMonitor } from "../volumes/monitor.ts";
-import type { Cgroups } from "./cgroups.ts";
+import type { Abilities } from "./admission/needs.ts";
+import type { Cgroups } from "./containers/cgroups.ts";
 import type { Events } from "./events.ts";
-import type { Images } from "./images.ts";
-import type { Abilities } from "./needs.ts";
-import type { Mode } from "./records.ts";
-import type { Runtime } from "./runtime.ts";
+import type { Images } from "./images/images.ts";
+import type { Mode } from "./lifecycle/records.ts";
+import type { Runtime } from "./runtime/runtime.ts";
 
 /** What device plugins add to a container. */
 export interface DeviceGrant

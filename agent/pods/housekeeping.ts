@@ -7,8 +7,8 @@ import { messageOf } from "../../lib/errors.ts";
 import { units } from "../../lib/kubernetes/quantity.ts";
 import { namesIn } from "../../lib/records.ts";
 import type { Engine, PodContext } from "./context.ts";
-import type { PodManager } from "./manager.ts";
-import type { PodWorker } from "./worker.ts";
+import type { PodManager } from "./lifecycle/manager.ts";
+import type { PodWorker } from "./lifecycle/worker.ts";
 
 /** The kubelet's paces. */
 const SIZE_LIMIT_MS = 10_000;

@@ -10,7 +10,7 @@ import type { Api } from "../cluster/api.ts";
 import { statusOf } from "../cluster/pod-status.ts";
 import { SETTINGS, type Setting } from "../config/settings.ts";
 import { duration } from "../config/values.ts";
-import type { PodWorker } from "../pods/worker.ts";
+import type { PodWorker } from "../pods/lifecycle/worker.ts";
 import { volumesOf } from "../status.ts";
 import { Gate } from "./auth.ts";
 import { expectLog, expectRunning } from "./container-checks.ts";

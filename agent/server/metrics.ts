@@ -4,7 +4,7 @@ import type { DriverCall } from "../../plugins/host/drivers.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { Agent } from "../agent.ts";
 import { goStatus } from "../cluster/volume-words.ts";
-import type { PodWorker } from "../pods/worker.ts";
+import type { PodWorker } from "../pods/lifecycle/worker.ts";
 import { volumesOf } from "../status.ts";
 import type { Operation } from "../volumes/planner.ts";
 import { addNodeMetrics } from "./node-metrics.ts";

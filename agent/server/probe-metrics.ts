@@ -1,5 +1,5 @@
 import { Counter, Registry } from "prom-client";
-import type { PodWorker } from "../pods/worker.ts";
+import type { PodWorker } from "../pods/lifecycle/worker.ts";
 
 /** The text for `/metrics/probes`, with the kubelet's name and labels. */
 export function probeMetrics(workers: PodWorker[]): Promise<string> {

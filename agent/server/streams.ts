@@ -7,7 +7,7 @@ import { pipeline } from "node:stream/promises";
 import { readLog } from "../../cri/log-file.ts";
 import type { ContainerState, PodState } from "../../cri/state.ts";
 import type { Agent } from "../agent.ts";
-import type { Runtime } from "../pods/runtime.ts";
+import type { Runtime } from "../pods/runtime/runtime.ts";
 import { HttpError } from "./http.ts";
 
 const isOn = (url: URL, name: string): boolean => /^(1|true)$/.test(url.searchParams.get(name) ?? "");

@@ -6,11 +6,11 @@ import type { DeviceRequest, MountRequest, VolumePlugin } from "../../plugins/pl
 import type { PluginRegistry } from "../../plugins/registry.ts";
 import type { ActualDevice, ActualMount, ActualState } from "./actual-state.ts";
 import type { DesiredMount } from "./desired-state.ts";
-import type { Ledger } from "./ledger.ts";
-import { mountedElsewhere, mountsElsewhere, placesOf, rememberMountsElsewhere } from "./mounted-elsewhere.ts";
+import { mountedElsewhere, mountsElsewhere, placesOf, rememberMountsElsewhere } from "./health/mounted-elsewhere.ts";
+import { driverGaveUp, innerMounts, releaseStrays } from "./health/stray-mounts.ts";
 import type { Handshake, Operation } from "./planner.ts";
+import type { Ledger } from "./recovery/ledger.ts";
 import { mountRef, mountRequest } from "./requests.ts";
-import { driverGaveUp, innerMounts, releaseStrays } from "./stray-mounts.ts";
 import { begin, complete, type Outcome } from "./transitions.ts";
 
 export interface ExecutorParts {

@@ -6,13 +6,13 @@ import { isBuiltIn } from "../../plugins/flexvolume/built-in-names.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import { Dependencies, type LiveObjects, PENDING } from "../sources/objects.ts";
 import type { ActualMount, ActualState } from "./actual-state.ts";
-import { adopt } from "./adoption.ts";
 import { type DesiredMount, DesiredState, mountKey } from "./desired-state.ts";
 import { Executor, type ExecutorParts } from "./executor.ts";
 import type { Handshake, Operation, Wait, World } from "./planner.ts";
 import { populate } from "./populator.ts";
 import { missingVolumes, mountedVolumes } from "./readiness.ts";
 import { type Attempt, Reconciler } from "./reconciler.ts";
+import { adopt } from "./recovery/adoption.ts";
 import { reportPod, type VolumeReport } from "./report.ts";
 import { mountRef } from "./requests.ts";
 

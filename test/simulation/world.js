@@ -3,7 +3,7 @@
 import { ObjectStore } from "../../agent/sources/store.ts";
 import { mountKey } from "../../agent/volumes/desired-state.ts";
 import { VolumeManager } from "../../agent/volumes/manager.ts";
-import { rebuild } from "../../agent/volumes/reconstruction.ts";
+import { rebuild } from "../../agent/volumes/recovery/reconstruction.ts";
 import { silentLog } from "../../lib/log.ts";
 import { CsiError } from "../../plugins/csi/driver.ts";
 import { NodeCalls } from "../../plugins/csi/node.ts";

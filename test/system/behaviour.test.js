@@ -48,7 +48,7 @@ suite("life cycle", ["containerd"], () => {
     runtime,
   }) => {
     let status = 2;
-    const { Health } = loadServices(new URL("../../agent/pods/health.proto", import.meta.url)).grpc.health.v1;
+    const { Health } = loadServices(new URL("../../agent/pods/health/health.proto", import.meta.url)).grpc.health.v1;
     const { Server, ServerCredentials } = (await import("@grpc/grpc-js")).default;
     const server = new Server();
     server.addService(Health.service, { Check: (_call, answer) => answer(null, { status }) });

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { RECOVERY_PATIENCE_MS, treatDeadMount } from "../../agent/volumes/dead-mount.ts";
+import { RECOVERY_PATIENCE_MS, treatDeadMount } from "../../agent/volumes/health/dead-mount.ts";
 
 const plain = { volumeMounts: [{ name: "data" }] };
 const follower = { volumeMounts: [{ name: "data", mountPropagation: "HostToContainer" }] };

@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { IDLE_FIELDS } from "../../agent/config/kubelet-only.ts";
 import { SETTINGS } from "../../agent/config/settings.ts";
-import { unmetNeed } from "../../agent/pods/needs.ts";
+import { unmetNeed } from "../../agent/pods/admission/needs.ts";
 import { objectSchema } from "../../scripts/object-schema.js";
 
 const ROOT = new URL("../../", import.meta.url);

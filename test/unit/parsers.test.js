@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { isMountRecord } from "../../agent/volumes/ledger.ts";
+import { isMountRecord } from "../../agent/volumes/recovery/ledger.ts";
 import { bytesAsQuantity, isQuantity, millis, units } from "../../lib/kubernetes/quantity.ts";
 import { parseRecord } from "../../lib/records.ts";
 import { formatVolumeData, parseVolumeData } from "../../plugins/csi/paths.ts";

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { podActions } from "../../agent/pods/actions.ts";
-import { podCgroup } from "../../agent/pods/cgroups.ts";
+import { podActions } from "../../agent/pods/containers/actions.ts";
+import { podCgroup } from "../../agent/pods/containers/cgroups.ts";
 import { containerHash } from "../../cri/labels.ts";
 import { container, pod } from "../harness/objects.js";
 

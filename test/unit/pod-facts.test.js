@@ -1,8 +1,8 @@
 import { afterEach, expect, test, vi } from "vitest";
+import { dnsOf, dnsOmissions } from "../../agent/pods/containers/network.ts";
+import { qosClass } from "../../agent/pods/containers/resources.ts";
 import { Devices } from "../../agent/pods/devices/allocations.ts";
-import { dnsOf, dnsOmissions } from "../../agent/pods/network.ts";
-import { qosClass } from "../../agent/pods/resources.ts";
-import { describeRuntime } from "../../agent/pods/runtime.ts";
+import { describeRuntime } from "../../agent/pods/runtime/runtime.ts";
 import { RuntimeError } from "../../cri/error.ts";
 import { pod } from "../harness/objects.js";
 import { directoryWith } from "../harness/util.js";

@@ -2,9 +2,9 @@ import type * as k8s from "@kubernetes/client-node";
 import { dataOf, type Named } from "../../../lib/kubernetes/objects.ts";
 import type { Path } from "../../../lib/yaml/yaml.ts";
 import type { Entry, Origin } from "../source.ts";
-import type { Rules } from "./rules.ts";
-import { validatePodSpec } from "./validate-pod.ts";
-import { RECLAIM_POLICIES, validateClaimSpec, validatePersistentVolume } from "./validate-volumes.ts";
+import type { Rules } from "../validation/rules.ts";
+import { validatePodSpec } from "../validation/validate-pod.ts";
+import { RECLAIM_POLICIES, validateClaimSpec, validatePersistentVolume } from "../validation/validate-volumes.ts";
 import { claimsOfWorkload, expandWorkload, makePod, validateWorkload, type Workload } from "./workloads.ts";
 
 /** The API server's limit. */

@@ -5,11 +5,11 @@ import { decodeText, MAX_FILE_BYTES, ReadError } from "../../../lib/yaml/text.ts
 import { formatPath, isRecord, type Path, parseDocuments } from "../../../lib/yaml/yaml.ts";
 import { adviceFor, REPLACED_TYPES, typesOf } from "../../../plugins/unsupported.ts";
 import type { Unit } from "../source.ts";
+import { Rules } from "../validation/rules.ts";
+import { type Complain, checkShape } from "../validation/shape.ts";
 import { SCHEMA } from "./generated/schema.ts";
 import { judgeKind } from "./kinds.ts";
 import { entriesOf, isDataKey, validateObject } from "./objects.ts";
-import { Rules } from "./rules.ts";
-import { type Complain, checkShape } from "./shape.ts";
 import { MAX_REPLICAS, type Workload } from "./workloads.ts";
 
 /** A file as it was read. With any problem it has no entries: half of a manifest is not what its author meant. */

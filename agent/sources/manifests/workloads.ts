@@ -1,10 +1,10 @@
 import type * as k8s from "@kubernetes/client-node";
 import type { Claim, Named, Pod } from "../../../lib/kubernetes/objects.ts";
 import type { WorkloadClaims } from "../source.ts";
+import type { Rules } from "../validation/rules.ts";
+import { validatePodSpec } from "../validation/validate-pod.ts";
+import { validateClaimSpec } from "../validation/validate-volumes.ts";
 import { derivedUid } from "./pod-uid.ts";
-import type { Rules } from "./rules.ts";
-import { validatePodSpec } from "./validate-pod.ts";
-import { validateClaimSpec } from "./validate-volumes.ts";
 
 /** Far more than one node can run. */
 export const MAX_REPLICAS = 5000;
