@@ -22,8 +22,6 @@ import { nfs } from "../plugins/nfs.ts";
 import type { VolumePlugin } from "../plugins/plugin.ts";
 import { projectedVolumes } from "../plugins/projected/projected.ts";
 import { PluginRegistry } from "../plugins/registry.ts";
-import { Claims } from "./claims/claims.ts";
-import { ClaimRecords } from "./claims/records.ts";
 import type { Cluster } from "./cluster/cluster.ts";
 import type { Config } from "./config/settings.ts";
 import { describeMachine, type Machine } from "./node-facts.ts";
@@ -41,6 +39,8 @@ import { lockRoot, prepareRoot, refuseForeignPods, refuseLiveKubelet, rememberSe
 import type { LiveObjects } from "./sources/objects.ts";
 import type { Source } from "./sources/source.ts";
 import { ObjectStore } from "./sources/store.ts";
+import { Claims } from "./standalone/claims/claims.ts";
+import { ClaimRecords } from "./standalone/claims/records.ts";
 import { deviceReports, type NodeStatus, nodeStatus, podReport } from "./status.ts";
 import { ActualState } from "./volumes/actual-state.ts";
 import { VolumeMonitor } from "./volumes/health/monitor.ts";

@@ -4,7 +4,7 @@ import { Limiter } from "../../lib/async/limiter.ts";
 import type { Claim, Pod } from "../../lib/kubernetes/objects.ts";
 import type { Tell } from "../pods/events.ts";
 import { apiTime } from "../pods/status/status.ts";
-import { API_BACKOFF, type Api, hasStatus, PASSING } from "./api.ts";
+import { API_BACKOFF, type Api, hasStatus, PASSING } from "./api/api.ts";
 
 /** The kubelet's limits for one object: a burst, and then one more now and then. */
 const BURST = 25;

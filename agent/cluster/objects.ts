@@ -4,8 +4,8 @@ import { Bell, stopper, Topics } from "../../lib/async/signals.ts";
 import type { Kind, ObjectOfKind } from "../../lib/kubernetes/objects.ts";
 import { units } from "../../lib/kubernetes/quantity.ts";
 import { keyOf, type LiveObjects, type ObjectRef, pending } from "../sources/objects.ts";
-import { API_BACKOFF, type Api, hasStatus, unlessStatus } from "./api.ts";
-import { listAndWatch } from "./watch.ts";
+import { API_BACKOFF, type Api, hasStatus, unlessStatus } from "./api/api.ts";
+import { listAndWatch } from "./api/watch.ts";
 
 type AnyObject = ObjectOfKind[Kind];
 

@@ -2,7 +2,7 @@ import { messageOf, reasonOf } from "../../lib/errors.ts";
 import { fullName } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
-import { PLANNED } from "../claims/steps.ts";
+import { PLANNED } from "../standalone/claims/steps.ts";
 import { type DesiredMount, mountKey } from "../volumes/desired-state.ts";
 import { leftAlone } from "../volumes/executor.ts";
 import type { VolumeManager } from "../volumes/manager.ts";

@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import type { TLSSocket } from "node:tls";
 import type { V1SubjectAccessReview, V1TokenReview, V1UserInfo } from "@kubernetes/client-node";
-import type { Api } from "../cluster/api.ts";
+import type { Api } from "../cluster/api/api.ts";
 import type { Config } from "../config/settings.ts";
 import { HttpError } from "./http.ts";
 

@@ -1,6 +1,6 @@
 /** Why a container has no log or takes no command, in the kubelet's words: tools that follow logs wait on them. */
 import type { V1ContainerStatus } from "@kubernetes/client-node";
-import { statusOf } from "../cluster/pod-status.ts";
+import { statusOf } from "../cluster/pods/status.ts";
 import type { PodManager } from "../pods/lifecycle/manager.ts";
 import type { PodWorker } from "../pods/lifecycle/worker.ts";
 import { HttpError } from "./http.ts";

@@ -6,8 +6,8 @@ import { join } from "node:path";
 import type { SecureContextOptions } from "node:tls";
 import { ifExists, messageOf } from "../../lib/errors.ts";
 import type { Agent } from "../agent.ts";
-import type { Api } from "../cluster/api.ts";
-import { statusOf } from "../cluster/pod-status.ts";
+import type { Api } from "../cluster/api/api.ts";
+import { statusOf } from "../cluster/pods/status.ts";
 import { SETTINGS, type Setting } from "../config/settings.ts";
 import { duration } from "../config/values.ts";
 import type { PodWorker } from "../pods/lifecycle/worker.ts";
@@ -27,7 +27,7 @@ async function servingCertificate({ config, host, machine }: Agent): Promise<{ k
   const [certFile, keyFile] = [join(config.certDir, "kubelet.crt"), join(config.certDir, "kubelet.key")];
   const [cert, key] = [certFile, keyFile].map((path) => ifExists(() => readFileSync(path, "utf8")));
   if (cert && key && Date.parse(new X509Certificate(cert).validTo) > Date.now()) return { cert, key };
-  const made = await (await import("../cluster/x509.ts")).selfSigned(machine.name, machine.addresses);
+  const made = await (await import("../cluster/api/x509.ts")).selfSigned(machine.name, machine.addresses);
   // On a full disk it serves all the same, and the next start makes another.
   await host
     .writeFile({ path: keyFile, data: made.key })

@@ -3,7 +3,7 @@ import { plain } from "../../lib/text/terminal.ts";
 import type { DriverCall } from "../../plugins/host/drivers.ts";
 import type { VolumeStats } from "../../plugins/plugin.ts";
 import type { Agent } from "../agent.ts";
-import { goStatus } from "../cluster/volume-words.ts";
+import { goStatus } from "../cluster/volumes/words.ts";
 import type { PodWorker } from "../pods/lifecycle/worker.ts";
 import { volumesOf } from "../status.ts";
 import type { Operation } from "../volumes/planner.ts";

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { planClaim } from "../../agent/claims/binder.ts";
+import { planClaim } from "../../agent/standalone/claims/binder.ts";
 import { claim, persistentVolume, storageClass } from "../harness/objects.js";
 
 const volume = (name, storage, more = {}, labels = {}) =>

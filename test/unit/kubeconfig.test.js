@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { Kubeconfig } from "../../agent/cluster/kubeconfig.ts";
+import { Kubeconfig } from "../../agent/cluster/api/kubeconfig.ts";
 import { put, read } from "../harness/util.js";
 
 function kubeconfig(user, cluster = {}) {

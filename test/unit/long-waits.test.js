@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { Readiness } from "../../agent/cluster/readiness.ts";
+import { Readiness } from "../../agent/cluster/node/readiness.ts";
 import { pause, realClock, withinMs } from "../../lib/async/clock.ts";
 import { Bell } from "../../lib/async/signals.ts";
 

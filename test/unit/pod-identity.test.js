@@ -1,7 +1,7 @@
 // A UID names a pod's directory, and config.hash is what kubeadm compares. An upgrade must change neither.
 import { expect, test } from "vitest";
-import { versionOf } from "../../agent/cluster/config-hash.ts";
-import { StaticPods } from "../../agent/cluster/static-pods.ts";
+import { versionOf } from "../../agent/cluster/pods/config-hash.ts";
+import { StaticPods } from "../../agent/cluster/pods/static-pods.ts";
 import { readManifest } from "../../agent/sources/manifests/read.ts";
 import { fullName } from "../../lib/kubernetes/objects.ts";
 import { Layout } from "../../plugins/host/layout.ts";

@@ -1,0 +1,25 @@
+/** What is worth knowing about a bound claim, although nothing is wrong. */
+import { type Claim, fullName, type PersistentVolume } from "../../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../../lib/kubernetes/quantity.ts";
+import type { Problem } from "../../../lib/problem.ts";
+import { capacityOf, requestOf } from "./binder.ts";
+import type { ClaimRecord, Order } from "./records.ts";
+
+/** For orders that were neither completed nor withdrawn. */
+export function describeLeftovers(orders: Order[]): string {
+  const places = new Set(orders.map(({ name, storageClass }) => `${name} in ${storageClass.provisioner}`));
+  return `a failed attempt may have left an unused volume, ${[...places].join(" or ")}`;
+}
+
+export function notesOn(claim: Claim, record: ClaimRecord, volume: PersistentVolume): Problem[] {
+  const notes: Problem[] = [];
+  const about = `claim ${fullName(claim)}`;
+  if (requestOf(claim) < requestOf(record.claim)) {
+    const size = bytesAsQuantity(capacityOf(volume));
+    const message = `${about} now asks for ${claim.spec.resources?.requests?.storage}, but keeps its ${size}: a volume never shrinks`;
+    notes.push({ reason: "ClaimNotShrunk", message });
+  }
+  if (record.abandoned)
+    notes.push({ reason: "VolumeMayBeLeft", message: `${about}: ${describeLeftovers(record.abandoned)}` });
+  return notes;
+}
