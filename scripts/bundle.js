@@ -69,7 +69,7 @@ function bundlePackage(name) {
   });
 }
 
-/** A function, which agent/launch.ts compiles and calls. */
+/** A function, which agent/cli/launch.ts compiles and calls. */
 async function bundleAgent(version) {
   const outfile = "dist/bundle.js";
   const built = await build({
@@ -104,6 +104,6 @@ export async function bundle(version) {
   writeFileSync("dist/NOTICES.txt", notices(built.flatMap(({ metafile }) => Object.keys(metafile.inputs))));
   execFileSync(process.execPath, ["scripts/code-cache.js"], { stdio: ["ignore", "ignore", "inherit"] });
   // This comes last: its time tells that the build is whole.
-  await build({ ...COMMON, entryPoints: ["agent/launch.ts"], outfile: "dist/main.js" });
+  await build({ ...COMMON, entryPoints: ["agent/cli/launch.ts"], outfile: "dist/main.js" });
   chmodSync("dist/main.js", 0o755);
 }

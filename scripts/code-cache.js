@@ -1,4 +1,4 @@
-// Makes the cache for agent/launch.ts: runs a plan that looks at nothing of this machine, and keeps the bytecode that it needed.
+// Makes the cache for agent/cli/launch.ts: runs a plan that looks at nothing of this machine, and keeps the bytecode that it needed.
 import { readFileSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { resolve } from "node:path";

@@ -5,7 +5,7 @@ import { didYouMean } from "../../lib/text/suggest.ts";
 import { painter, plain } from "../../lib/text/terminal.ts";
 import { VERSION } from "../../lib/version.ts";
 import { loadConfig } from "../config/load.ts";
-import { COMMANDS } from "./commands.ts";
+import { COMMANDS } from "./catalog.ts";
 import { normalise, optionsOf, valuesOf } from "./flags.ts";
 
 const BY_MANIFEST =

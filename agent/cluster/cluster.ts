@@ -10,7 +10,7 @@ import type { CsiDrivers } from "../../plugins/csi/drivers.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { Attachment } from "../../plugins/plugin.ts";
 import type { Config } from "../config/settings.ts";
-import type { Machine } from "../node-facts.ts";
+import type { Machine } from "../node/facts.ts";
 import type { Events, Tell } from "../pods/events.ts";
 import { isFromCluster, type PodManager } from "../pods/lifecycle/manager.ts";
 import type { Runtime } from "../pods/runtime/runtime.ts";

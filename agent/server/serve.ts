@@ -1,11 +1,11 @@
 import { createServer } from "node:http";
 import { json } from "node:stream/consumers";
 import { messageOf } from "../../lib/errors.ts";
-import type { Agent } from "../agent.ts";
+import type { Agent } from "../node/agent.ts";
 import { serveControl } from "./control.ts";
 import { type Handler, HttpError, listen, routes, serving } from "./http.ts";
-import { watchMetrics } from "./metrics.ts";
-import { probeMetrics } from "./probe-metrics.ts";
+import { watchMetrics } from "./metrics/metrics.ts";
+import { probeMetrics } from "./metrics/probe-metrics.ts";
 
 /** `status` shows figures of this age, and waits this long for newer ones. A dead mount must not hold it up. */
 const USAGE = { maxAgeMs: 2000, waitMs: 700 };

@@ -6,7 +6,7 @@ import type { Duplex } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { readLog } from "../../cri/log-file.ts";
 import type { ContainerState, PodState } from "../../cri/state.ts";
-import type { Agent } from "../agent.ts";
+import type { Agent } from "../node/agent.ts";
 import type { Runtime } from "../pods/runtime/runtime.ts";
 import { HttpError } from "./http.ts";
 

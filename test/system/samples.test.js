@@ -2,7 +2,7 @@ import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { DEFAULTS } from "../../agent/config/settings.ts";
-import { inspect, planFor, readManifests } from "../../agent/inspection.ts";
+import { inspect, planFor, readManifests } from "../../agent/node/inspection.ts";
 import { parseDocuments } from "../../lib/yaml/yaml.ts";
 import { suite } from "../harness/suite.js";
 import { SAMPLES } from "../harness/tools.js";

@@ -1,6 +1,6 @@
 import { setImmediate as turn } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { shrink } from "../../agent/footprint.ts";
+import { shrink } from "../../agent/node/footprint.ts";
 import { Limiter } from "../../lib/async/limiter.ts";
 import { Turns } from "../../lib/async/turns.ts";
 import { Pool } from "../../plugins/host/helpers/pool.ts";

@@ -5,7 +5,7 @@ import type { Named } from "../../../lib/kubernetes/objects.ts";
 import type { Log } from "../../../lib/log.ts";
 import type { Problem } from "../../../lib/problem.ts";
 import type { Config } from "../../config/settings.ts";
-import type { Machine } from "../../node-facts.ts";
+import type { Machine } from "../../node/facts.ts";
 import type { Tell } from "../../pods/events.ts";
 import type { Runtime } from "../../pods/runtime/runtime.ts";
 import { apiTime } from "../../pods/status/status.ts";

@@ -7,7 +7,7 @@ import { units } from "../../../lib/kubernetes/quantity.ts";
 import { bootId } from "../../../lib/records.ts";
 import { KUBERNETES_VERSION } from "../../../lib/version.ts";
 import type { Config } from "../../config/settings.ts";
-import { ARCHITECTURE, type Machine } from "../../node-facts.ts";
+import { ARCHITECTURE, type Machine } from "../../node/facts.ts";
 import type { Runtime } from "../../pods/runtime/runtime.ts";
 import type { Verdict } from "./readiness.ts";
 

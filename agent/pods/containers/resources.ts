@@ -12,7 +12,7 @@ import {
   podLevelAmount,
   podLimit,
 } from "../../../lib/kubernetes/resources.ts";
-import type { Machine } from "../../node-facts.ts";
+import type { Machine } from "../../node/facts.ts";
 
 export type QosClass = "Guaranteed" | "Burstable" | "BestEffort";
 

@@ -5,7 +5,7 @@ import { allContainers, type Pod } from "../../../lib/kubernetes/objects.ts";
 import { amountOf, isSidecar, podAmount } from "../../../lib/kubernetes/resources.ts";
 import { readRecord, writeRecord } from "../../../lib/records.ts";
 import type { Host } from "../../../plugins/host/host.ts";
-import type { Machine } from "../../node-facts.ts";
+import type { Machine } from "../../node/facts.ts";
 import type { DeviceGrant } from "../context.ts";
 import { Absences } from "./absences.ts";
 import { readKubeletAllocations, readKubeletResources } from "./checkpoint.ts";

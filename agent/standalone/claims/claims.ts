@@ -10,10 +10,10 @@ import {
 } from "../../../lib/kubernetes/objects.ts";
 import { bytesAsQuantity } from "../../../lib/kubernetes/quantity.ts";
 import type { Problem } from "../../../lib/problem.ts";
+import type { ClaimReport } from "../../node/status/status.ts";
 import type { PlannedOperation } from "../../plan/operation.ts";
 import { keyOf, type LiveObjects, type ObjectRef, pending } from "../../sources/objects.ts";
 import type { ObjectStore } from "../../sources/store.ts";
-import type { ClaimReport } from "../../status.ts";
 import { BACKOFF } from "../../volumes/reconciler.ts";
 import type { StorageParts } from "../provisioners/storage.ts";
 import { type BinderWorld, type ClaimStep, capacityOf, classNameOf, planClaim } from "./binder.ts";
