@@ -8,7 +8,7 @@ import { notices } from "./notices.js";
 /** Packages that many commands do without. Each has a file of its own, which only those that need it read. */
 const HEAVY = [
   ...["@grpc/grpc-js", "@grpc/proto-loader", "@kubernetes/client-node/dist/config.js", "@peculiar/x509"],
-  ...["chokidar", "execa", "pino", "prom-client", "ws", "yargs"],
+  ...["chokidar", "execa", "pino", "prom-client", "yargs"],
 ];
 const fileOf = (name) => `${name.replace(/^@|\/dist.*/g, "").replace("/", "-")}.js`;
 
