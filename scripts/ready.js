@@ -1,5 +1,5 @@
 // Makes a checkout runnable: installs the dependencies if they are missing or outdated, and builds if a source
-// file is newer than the build. It imports nothing but Node, since it runs before anything is installed.
+// file is newer than the build. It is plain JavaScript, since it runs before anything is installed.
 import { spawnSync } from "node:child_process";
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
@@ -14,7 +14,7 @@ if (major < 20 || (major === 20 && minor < 19)) {
   process.exit(1);
 }
 
-const hasTools = existsSync(join(top, "node_modules/esbuild"));
+const hasTools = existsSync(join(top, "node_modules/tsx"));
 if (!hasTools || modified("package-lock.json") > modified("node_modules/.package-lock.json") + 1000) {
   console.error("Installing dependencies ...");
   // The explicit prefix and --global=false matter under `npm install --global GIT-URL`, whose settings are inherited.
@@ -29,5 +29,7 @@ const sources = ["agent", "plugins", "cri", "lib", "scripts"].flatMap((dir) =>
 const newest = Math.max(...[...sources, "package.json", "package-lock.json"].map(modified));
 if (process.argv.includes("--force") || newest > modified("dist/main.js")) {
   process.chdir(top);
-  await import("./build.js");
+  // Node 20 runs no TypeScript by itself.
+  (await import("tsx/esm/api")).register();
+  await import("./build.ts");
 }

@@ -1,0 +1,31 @@
+// The root directory that release 0.1.0 wrote, from fixtures/root-format-1.tar.gz. test/record-root.ts made it.
+import { rmSync } from "node:fs";
+import { join } from "node:path";
+import { TOP } from "./tools.ts";
+import { read, sh } from "./util.ts";
+
+export const ARCHIVE = join(TOP, "fixtures/root-format-1.tar.gz");
+export const OLD_ROOT = "/var/lib/kubelet";
+export const OLD_MANIFESTS = "/var/lib/manifests";
+
+let isUnpacked = false;
+
+/** Points a node that is not running at other directories. */
+export function relocate(node, root, manifests = node.manifests) {
+  node.root = root;
+  node.manifests = manifests;
+  const others = node.flags.filter((flag) => !/^--(root-dir|pod-manifest-path)=/.test(flag));
+  node.flags = [`--root-dir=${root}`, `--pod-manifest-path=${manifests}`, ...others];
+  return node;
+}
+
+/** Puts the root and its manifests where they were written, as after a reboot. Returns what that release reported. */
+export function unpackOldRoot() {
+  // What an earlier test has left there goes, mounts included.
+  if (isUnpacked) sh("umount --lazy /var/lib");
+  isUnpacked = true;
+  sh('mount -t tmpfs old-root /var/lib; tar -xpzf "$1" -C /var/lib', ARCHIVE);
+  const facts = JSON.parse(read("/var/lib/facts.json"));
+  rmSync("/var/lib/facts.json");
+  return facts;
+}
