@@ -48,3 +48,8 @@ export class ProblemLog {
 
 /** The command line or the configuration is wrong. The exit status is 2. */
 export class UsageError extends Error {}
+
+/** What is worth knowing, and needs nobody to act. Notes do not change an exit status. */
+export interface Noted {
+  notes?: Problem[];
+}

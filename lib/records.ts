@@ -1,6 +1,5 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import type { Host } from "../plugins/host/host.ts";
 import { ifExists } from "./errors.ts";
 
 /** The version in which records under `<root>/volumelet/` are written. docs/root-directory.md describes the format. */
@@ -8,7 +7,11 @@ export const FORMAT_VERSION = 2;
 /** Version 1 has absolute paths where version 2 has none. The reader of each record tells the two by their shape. */
 const READABLE_VERSIONS: unknown[] = [1, FORMAT_VERSION];
 
-export type RecordWriter = Pick<Host, "writeFile" | "removeTree">;
+export interface RecordWriter {
+  /** Replaces a file atomically. A `durable` one survives a power cut. */
+  writeFile(request: { path: string; data: string; durable?: boolean }): Promise<void>;
+  removeTree(path: string): Promise<void>;
+}
 
 export function writeRecord(
   host: RecordWriter,

@@ -2,6 +2,7 @@
 import type { V1VolumeAttachment } from "@kubernetes/client-node";
 import { stopper } from "../../lib/async/signals.ts";
 import { refusal, VolumeError } from "../../lib/errors.ts";
+import type { Machine } from "../../lib/kubernetes/machine.ts";
 import type { Pod, Tokens } from "../../lib/kubernetes/objects.ts";
 import type { Log } from "../../lib/log.ts";
 import type { Problem } from "../../lib/problem.ts";
@@ -10,7 +11,6 @@ import type { CsiDrivers } from "../../plugins/csi/drivers.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { Attachment } from "../../plugins/plugin.ts";
 import type { Config } from "../config/settings.ts";
-import type { Machine } from "../node/facts.ts";
 import type { Events, Tell } from "../pods/events.ts";
 import { isFromCluster, type PodManager } from "../pods/lifecycle/manager.ts";
 import type { Runtime } from "../pods/runtime/runtime.ts";

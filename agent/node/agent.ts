@@ -4,6 +4,7 @@ import { realClock, withinMs } from "../../lib/async/clock.ts";
 import { Limiter } from "../../lib/async/limiter.ts";
 import { stopper, Topics } from "../../lib/async/signals.ts";
 import { hasCode } from "../../lib/errors.ts";
+import type { Machine } from "../../lib/kubernetes/machine.ts";
 import type { Problem } from "../../lib/problem.ts";
 import { bootId } from "../../lib/records.ts";
 import { csi } from "../../plugins/csi/csi.ts";
@@ -33,6 +34,7 @@ import type { PodManager } from "../pods/lifecycle/manager.ts";
 import { changeMode, type FoundPod, findPods, type Mode } from "../pods/lifecycle/records.ts";
 import { runningContainers } from "../pods/lifecycle/running.ts";
 import type { RuntimeInfo } from "../pods/runtime/runtime.ts";
+import { podReport } from "../pods/status/report.ts";
 import type { LiveObjects } from "../sources/objects.ts";
 import type { Source } from "../sources/source.ts";
 import { ObjectStore } from "../sources/store.ts";
@@ -43,10 +45,10 @@ import { VolumeMonitor } from "../volumes/health/monitor.ts";
 import { VolumeManager } from "../volumes/manager.ts";
 import { diskLedger, NO_LEDGER } from "../volumes/recovery/ledger.ts";
 import { rebuild, survey } from "../volumes/recovery/reconstruction.ts";
-import { describeMachine, type Machine } from "./facts.ts";
+import { describeMachine } from "./facts.ts";
 import { lockRoot, prepareRoot, refuseForeignPods, refuseLiveKubelet, rememberSettings } from "./root.ts";
 import { Reporter, type ReporterOptions } from "./status/reporter.ts";
-import { deviceReports, type NodeStatus, nodeStatus, podReport } from "./status/status.ts";
+import { deviceReports, type NodeStatus, nodeStatus } from "./status/status.ts";
 
 /** A call that starts something and takes longer than this is stuck, and gives up its turn. */
 const START_LEASE_MS = 3000;

@@ -17,20 +17,14 @@ import { leakedMounts } from "../plan/leaks.ts";
 import { Admission } from "../pods/admission/admission.ts";
 import { lastProblems } from "../pods/lifecycle/last-problems.ts";
 import type { RuntimeInfo } from "../pods/runtime/runtime.ts";
+import { type PodReport, type PodView, podReport } from "../pods/status/report.ts";
 import { podStatus } from "../pods/status/status.ts";
 import { statusWithoutSpec } from "../pods/status/status-without-spec.ts";
 import { snapshot } from "../sources/manifests/snapshot.ts";
 import type { Update } from "../sources/source.ts";
 import { type AgentOptions, assemble, type NodeParts } from "./agent.ts";
 import { foreignPods, kubeletIsLive } from "./root.ts";
-import {
-  deviceReports,
-  type NodeStatus,
-  nodeStatus,
-  type PodReport,
-  type PodView,
-  podReport,
-} from "./status/status.ts";
+import { deviceReports, type NodeStatus, nodeStatus } from "./status/status.ts";
 
 /** A plan must not hang on a runtime or a mount that does. */
 const PATIENCE_MS = 3000;

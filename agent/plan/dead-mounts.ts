@@ -1,7 +1,7 @@
 import { withinMs } from "../../lib/async/clock.ts";
 import type { Problem } from "../../lib/problem.ts";
 import type { Host } from "../../plugins/host/host.ts";
-import type { PodReport } from "../node/status/status.ts";
+import type { PodReport } from "../pods/status/report.ts";
 
 /** The pods' mounts that have lost their server or daemon, or give no answer in time. */
 export async function deadMounts(host: Host, pods: PodReport[], patienceMs: number): Promise<Problem[]> {

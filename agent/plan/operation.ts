@@ -63,3 +63,6 @@ export function describeOperation(operation: Operation): PlannedOperation[] {
       : description.summary;
   return [{ op, plugin, volume: name, ...(op === "mountDevice" && { path: description.shared?.path }), detail }];
 }
+
+/** Marks a volume that only a plan has made, and that cannot be looked at. */
+export const PLANNED = "volumelet/planned";

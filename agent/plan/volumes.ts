@@ -2,13 +2,12 @@ import { messageOf, reasonOf } from "../../lib/errors.ts";
 import { fullName } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
-import { PLANNED } from "../standalone/claims/steps.ts";
 import { type DesiredMount, mountKey } from "../volumes/desired-state.ts";
 import { leftAlone } from "../volumes/executor.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
 import { type Operation, planVolume, type World } from "../volumes/planner.ts";
 import { begin, complete } from "../volumes/transitions.ts";
-import { describeOperation, type PlannedOperation } from "./operation.ts";
+import { describeOperation, PLANNED, type PlannedOperation } from "./operation.ts";
 
 /** A problem or a note, with the pod that it is to be located by. */
 export type Finding = Problem & { podUid?: string };

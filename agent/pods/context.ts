@@ -1,10 +1,10 @@
 import type { ContainerInputs } from "../../cri/configs.ts";
 import type { Limiter } from "../../lib/async/limiter.ts";
+import type { Machine } from "../../lib/kubernetes/machine.ts";
 import type { Pod } from "../../lib/kubernetes/objects.ts";
 import type { DriverReport } from "../../plugins/host/drivers.ts";
 import type { Host } from "../../plugins/host/host.ts";
 import type { Config } from "../config/settings.ts";
-import type { Machine } from "../node/facts.ts";
 import type { LiveObjects } from "../sources/objects.ts";
 import type { VolumeMonitor } from "../volumes/health/monitor.ts";
 import type { VolumeManager } from "../volumes/manager.ts";

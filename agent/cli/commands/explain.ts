@@ -1,6 +1,7 @@
 import { formatProblem, type Problem } from "../../../lib/problem.ts";
 import { counted, plain } from "../../../lib/text/terminal.ts";
-import type { NodeStatus, PodReport } from "../../node/status/status.ts";
+import type { NodeStatus } from "../../node/status/status.ts";
+import type { PodReport } from "../../pods/status/report.ts";
 import type { Invocation, Run } from "../command.ts";
 import { mayName, podsNamed } from "../pods/find-pod.ts";
 import { type Holder, holdersOf } from "../pods/holders.ts";

@@ -1,6 +1,7 @@
 import { formatProblem } from "../../../lib/problem.ts";
 import { didYouMean } from "../../../lib/text/suggest.ts";
-import type { NodeStatus, PodReport } from "../../node/status/status.ts";
+import type { NodeStatus } from "../../node/status/status.ts";
+import type { PodReport } from "../../pods/status/report.ts";
 import type { Invocation } from "../command.ts";
 import { someNames } from "../views/fold.ts";
 

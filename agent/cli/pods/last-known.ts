@@ -2,8 +2,9 @@
 
 import type { Problem } from "../../../lib/problem.ts";
 import type { Layout } from "../../../plugins/host/layout.ts";
-import type { NodeStatus, PodReport } from "../../node/status/status.ts";
+import type { NodeStatus } from "../../node/status/status.ts";
 import { lastProblems } from "../../pods/lifecycle/last-problems.ts";
+import type { PodReport } from "../../pods/status/report.ts";
 
 /** Of a pod that has started, the runtime tells the rest as it is now. */
 const UNSEEN = /^(Unhealthy|HostPortNotMapped)$/;

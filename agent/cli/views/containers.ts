@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { readLog } from "../../../cri/log-file.ts";
 import { namesIn } from "../../../lib/records.ts";
 import { counted, plain } from "../../../lib/text/terminal.ts";
-import type { ContainerReport, ExitReport, FailedCheck, PodReport } from "../../node/status/status.ts";
 import { logDirectoryOf } from "../../pods/lifecycle/directory.ts";
+import type { ContainerReport, ExitReport, FailedCheck, PodReport } from "../../pods/status/report.ts";
 import { paint, span, table } from "./output.ts";
 
 export interface ExplainedContainer extends ContainerReport {

@@ -1,7 +1,7 @@
 /** With `--cloud-provider=external`, a cloud controller initializes the Node and owns its addresses. */
 import type { V1Node, V1NodeAddress, V1Taint } from "@kubernetes/client-node";
+import type { Machine } from "../../../lib/kubernetes/machine.ts";
 import type { Config } from "../../config/settings.ts";
-import type { Machine } from "../../node/facts.ts";
 
 const UNINITIALIZED = { key: "node.cloudprovider.kubernetes.io/uninitialized", value: "true", effect: "NoSchedule" };
 export const PROVIDED_ADDRESS = "alpha.kubernetes.io/provided-node-ip";

@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from "node:util";
 import type { V1Node, V1NodeCondition } from "@kubernetes/client-node";
 import { pause } from "../../../lib/async/clock.ts";
+import type { Machine } from "../../../lib/kubernetes/machine.ts";
 import type { Named } from "../../../lib/kubernetes/objects.ts";
 import type { Log } from "../../../lib/log.ts";
 import type { Problem } from "../../../lib/problem.ts";
 import type { Config } from "../../config/settings.ts";
-import type { Machine } from "../../node/facts.ts";
 import type { Tell } from "../../pods/events.ts";
 import type { Runtime } from "../../pods/runtime/runtime.ts";
 import { apiTime } from "../../pods/status/status.ts";

@@ -3,11 +3,11 @@ import { readFileSync, statfsSync } from "node:fs";
 import { release } from "node:os";
 import type { V1ContainerImage, V1NodeCondition, V1NodeStatus } from "@kubernetes/client-node";
 import { ifExists } from "../../../lib/errors.ts";
+import { ARCHITECTURE, type Machine } from "../../../lib/kubernetes/machine.ts";
 import { units } from "../../../lib/kubernetes/quantity.ts";
 import { bootId } from "../../../lib/records.ts";
 import { KUBERNETES_VERSION } from "../../../lib/version.ts";
 import type { Config } from "../../config/settings.ts";
-import { ARCHITECTURE, type Machine } from "../../node/facts.ts";
 import type { Runtime } from "../../pods/runtime/runtime.ts";
 import type { Verdict } from "./readiness.ts";
 

@@ -1,7 +1,7 @@
 import { pause } from "../../../lib/async/clock.ts";
-import { type StatusParts, volumesOf } from "../../node/status/status.ts";
 import type { Events } from "../../pods/events.ts";
 import type { PodWorker } from "../../pods/lifecycle/worker.ts";
+import { type StatusParts, volumesOf } from "../../pods/status/report.ts";
 import { timeoutEvent, type VolumeEvent, volumeEvent } from "./words.ts";
 
 /** A pod that waits for its volumes is first looked at after this long. Most have started by then. */

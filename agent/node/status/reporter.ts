@@ -5,10 +5,11 @@ import type { DriverCall, DriverReport } from "../../../plugins/host/drivers.ts"
 import { describeOperation, type PlannedOperation } from "../../plan/operation.ts";
 import type { Events } from "../../pods/events.ts";
 import type { PodWorker } from "../../pods/lifecycle/worker.ts";
+import { podReport, volumeProblems } from "../../pods/status/report.ts";
 import type { ObjectStore } from "../../sources/store.ts";
 import type { VolumeManager } from "../../volumes/manager.ts";
 import type { Attempt } from "../../volumes/reconciler.ts";
-import { driverProblems, podReport, volumeProblems } from "./status.ts";
+import { driverProblems } from "./status.ts";
 
 export interface ReporterOptions {
   log: Log;

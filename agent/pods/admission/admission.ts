@@ -1,9 +1,9 @@
 import { hostPorts } from "../../../cri/configs.ts";
+import type { Machine } from "../../../lib/kubernetes/machine.ts";
 import { fullName, type Pod } from "../../../lib/kubernetes/objects.ts";
 import { bytesAsQuantity, millis, units } from "../../../lib/kubernetes/quantity.ts";
 import { isExtended, podAmount, resourceNames } from "../../../lib/kubernetes/resources.ts";
 import { describeMismatch, matchesLabels, matchesNode } from "../../../lib/kubernetes/selectors.ts";
-import type { Machine } from "../../node/facts.ts";
 import { type Abilities, type Refusal, unmetNeed } from "./needs.ts";
 
 /** In a cluster, tests and alerts match on the kubelet's words, so those come first. */

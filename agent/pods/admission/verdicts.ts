@@ -1,6 +1,7 @@
 /** When a refusal may be given. In a cluster it is for good, so it must not rest on a fact that is yet to come in. */
+
+import type { Machine } from "../../../lib/kubernetes/machine.ts";
 import { isExtended } from "../../../lib/kubernetes/resources.ts";
-import type { Machine } from "../../node/facts.ts";
 import type { Refusal } from "./needs.ts";
 
 export type Verdict = { is: "admitted" } | { is: "refused"; refusal: Refusal } | { is: "undecided"; waitsFor: string };

@@ -1,6 +1,7 @@
 /** What a pod's requests and limits mean to the kernel. */
 import type { V1Container } from "@kubernetes/client-node";
 import type { Resources } from "../../../cri/generated/runtime/v1/Resources.ts";
+import type { Machine } from "../../../lib/kubernetes/machine.ts";
 import type { Pod } from "../../../lib/kubernetes/objects.ts";
 import { bytesAsQuantity, units } from "../../../lib/kubernetes/quantity.ts";
 import {
@@ -12,7 +13,6 @@ import {
   podLevelAmount,
   podLimit,
 } from "../../../lib/kubernetes/resources.ts";
-import type { Machine } from "../../node/facts.ts";
 
 export type QosClass = "Guaranteed" | "Burstable" | "BestEffort";
 

@@ -1,11 +1,11 @@
 import { join } from "node:path";
 import { Limiter } from "../../../lib/async/limiter.ts";
 import { messageOf } from "../../../lib/errors.ts";
+import type { Machine } from "../../../lib/kubernetes/machine.ts";
 import { allContainers, type Pod } from "../../../lib/kubernetes/objects.ts";
 import { amountOf, isSidecar, podAmount } from "../../../lib/kubernetes/resources.ts";
 import { readRecord, writeRecord } from "../../../lib/records.ts";
 import type { Host } from "../../../plugins/host/host.ts";
-import type { Machine } from "../../node/facts.ts";
 import type { DeviceGrant } from "../context.ts";
 import { Absences } from "./absences.ts";
 import { readKubeletAllocations, readKubeletResources } from "./checkpoint.ts";

@@ -4,8 +4,8 @@ import type { DriverCall } from "../../../plugins/host/drivers.ts";
 import type { VolumeStats } from "../../../plugins/plugin.ts";
 import { goStatus } from "../../cluster/volumes/words.ts";
 import type { Agent } from "../../node/agent.ts";
-import { volumesOf } from "../../node/status/status.ts";
 import type { PodWorker } from "../../pods/lifecycle/worker.ts";
+import { volumesOf } from "../../pods/status/report.ts";
 import type { Operation } from "../../volumes/planner.ts";
 import { addNodeMetrics } from "./node-metrics.ts";
 

@@ -1,8 +1,7 @@
-import { closeSync, constants, fstatSync, openSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { readdirSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
-import { getSystemErrorMap } from "node:util";
 import { hasCode } from "../../../lib/errors.ts";
-import { MAX_FILE_BYTES, ReadError, tooLarge } from "../../../lib/yaml/text.ts";
+import { cannotRead, readBytes } from "../../../lib/yaml/file.ts";
 import { type Reading, unreadable } from "./read.ts";
 import { readAside } from "./read-aside.ts";
 
@@ -13,34 +12,11 @@ const TEMPORARY =
 export const isTemporary = (name: string): boolean => TEMPORARY.test(name);
 const hasManifestExtension = (name: string): boolean => /\.(ya?ml|json)$/i.test(name);
 
-/** A system error in plain words. */
-export function cannotRead(error: unknown): ReadError {
-  if (error instanceof ReadError) return error;
-  const { errno = 0, message } = error as NodeJS.ErrnoException;
-  return new ReadError(
-    hasCode(error, "ENOENT") ? "NotFound" : "Unreadable",
-    `it cannot be read: ${getSystemErrorMap().get(errno)?.[1] ?? message}`,
-  );
-}
-
 export const passedOver = (file: string, why: string): Reading => ({
   entries: [],
   problems: [],
   notes: [{ reason: "FilePassedOver", message: `passed over: ${why}`, file }],
 });
-
-/** Reads a regular file, and never waits on a pipe or a device. */
-export function readBytes(path: string): Buffer {
-  const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
-  try {
-    const stats = fstatSync(fd);
-    if (!stats.isFile()) throw new ReadError("Unreadable", "it is not a regular file");
-    if (stats.size > MAX_FILE_BYTES) throw tooLarge();
-    return readFileSync(fd);
-  } finally {
-    closeSync(fd);
-  }
-}
 
 export async function readFile(path: string, label = path): Promise<Reading> {
   try {

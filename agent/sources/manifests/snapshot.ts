@@ -1,9 +1,10 @@
 import { statSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
+import { cannotRead } from "../../../lib/yaml/file.ts";
 import { MAX_FILE_BYTES } from "../../../lib/yaml/text.ts";
 import type { Layout } from "../../../plugins/host/layout.ts";
 import type { Entry, Source, Unit, Update } from "../source.ts";
-import { cannotRead, listDirectory, readFile, readFound } from "./files.ts";
+import { listDirectory, readFile, readFound } from "./files.ts";
 import { LastGood } from "./last-good.ts";
 import { recall } from "./memory.ts";
 import { type Reading, readManifest, unreadable } from "./read.ts";

@@ -10,7 +10,6 @@ import {
 } from "../../../lib/kubernetes/objects.ts";
 import { bytesAsQuantity } from "../../../lib/kubernetes/quantity.ts";
 import type { Problem } from "../../../lib/problem.ts";
-import type { ClaimReport } from "../../node/status/status.ts";
 import type { PlannedOperation } from "../../plan/operation.ts";
 import { keyOf, type LiveObjects, type ObjectRef, pending } from "../../sources/objects.ts";
 import type { ObjectStore } from "../../sources/store.ts";
@@ -22,6 +21,7 @@ import { mayPredateClaim } from "./holders.ts";
 import { notesOn } from "./notes.ts";
 import { planReclaim, type Reclaim, type ReclaimWorld, reclaim, whyNotOurs } from "./reclaim.ts";
 import { type ClaimRecord, type ClaimRecords, claimKey, ownerOf } from "./records.ts";
+import type { ClaimReport } from "./report.ts";
 import { type Action, carryOut } from "./steps.ts";
 
 export interface ClaimsParts extends Omit<StorageParts, "objects"> {

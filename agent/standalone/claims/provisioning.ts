@@ -2,12 +2,14 @@
  * Gets a claim its volume. The volume has one name for good, and every order that may have made it stays on record
  * until the volume is bound or deleted.
  */
+
 import { randomUUID } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import { refusal, VolumeError } from "../../../lib/errors.ts";
 import type { Claim, PersistentVolume } from "../../../lib/kubernetes/objects.ts";
 import { bytesAsQuantity } from "../../../lib/kubernetes/quantity.ts";
 import { CsiError, unless } from "../../../plugins/csi/driver.ts";
+import { PLANNED } from "../../plan/operation.ts";
 import type { ObjectStore } from "../../sources/store.ts";
 import type { Made } from "../provisioners/provisioner.ts";
 import { provisionerFor, type StorageParts } from "../provisioners/storage.ts";
@@ -86,9 +88,6 @@ function cloneSource(claim: Claim, parts: StepParts): PersistentVolume | undefin
   }
   return volume;
 }
-
-/** Marks a volume that only a plan has made, and that cannot be looked at. */
-export const PLANNED = "volumelet/planned";
 
 function volumeFrom({ name, claim, storageClass }: Order, { source, bytes = 0 }: Made): PersistentVolume {
   return {

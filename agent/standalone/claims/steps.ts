@@ -8,8 +8,6 @@ import { type ClaimStep, capacityOf } from "./binder.ts";
 import { openOrders, provision, type StepParts } from "./provisioning.ts";
 import { type ClaimRecord, claimKey } from "./records.ts";
 
-export { PLANNED } from "./provisioning.ts";
-
 export type Action = Extract<ClaimStep, { op: "bind" | "provision" | "expand" }>;
 
 async function bind(claim: Claim, volume: PersistentVolume, { records }: StepParts): Promise<void> {
