@@ -1,4 +1,5 @@
 /** The edges at which a node of a cluster differs from a standalone one. */
+
 import type { V1VolumeAttachment } from "@kubernetes/client-node";
 import { stopper } from "../../lib/async/signals.ts";
 import { refusal, VolumeError } from "../../lib/errors.ts";
@@ -17,8 +18,9 @@ import type { Runtime } from "../pods/runtime/runtime.ts";
 import { pending } from "../sources/objects.ts";
 import type { Update } from "../sources/source.ts";
 import type { ObjectStore } from "../sources/store.ts";
+import type { Volumes } from "../volumes/assemble.ts";
 import type { DesiredMount } from "../volumes/desired-state.ts";
-import type { VolumeManager } from "../volumes/manager.ts";
+import type { AttachHandshake } from "../volumes/handshake.ts";
 import { Api, PASSING, unlessStatus } from "./api/api.ts";
 import { Credentials } from "./api/credentials.ts";
 import { Job } from "./api/job.ts";
@@ -36,9 +38,8 @@ import { VolumeEvents } from "./volumes/events.ts";
 import { ResizeStatuses } from "./volumes/resize-status.ts";
 import { withKubeletsNotFound } from "./volumes/words.ts";
 
-export interface Member {
+export interface Member extends Pick<Volumes, "volumeView" | "handshake" | "populator"> {
   store: ObjectStore;
-  volumes: VolumeManager;
   pods: PodManager;
   drivers: CsiDrivers;
   runtime?: Runtime;
@@ -118,7 +119,7 @@ export class Cluster {
   };
 
   /** For a look without an agent: the node's pods, with what the Node says passed on. Only reads. */
-  async look(volumes: VolumeManager): Promise<Update> {
+  async look(handshake: AttachHandshake): Promise<Update> {
     const { name } = this.#machine;
     const [pods, node] = await Promise.all([
       listPods(this.api, name),
@@ -134,7 +135,7 @@ export class Cluster {
     this.#machine.nodeRead = true;
     this.#machine.labels = node.metadata.labels ?? {};
     Object.assign(this.#machine.allocatable, node.status?.allocatable);
-    volumes.setAttachedByController(attachedVolumes(node));
+    handshake.setAttachedByController(attachedVolumes(node));
     this.reportedInUse = node.status?.volumesInUse ?? [];
     return pods;
   }
@@ -143,7 +144,7 @@ export class Cluster {
   reportedInUse: string[] = [];
 
   /** Registers the node, and keeps the cluster told until `stop`. */
-  join({ store, volumes, pods, drivers, runtime, onDriverChange }: Member): void {
+  join({ store, volumeView, handshake, populator, pods, drivers, runtime, onDriverChange }: Member): void {
     const { api, source } = this;
     const { name } = this.#machine;
     // The API server may be a static pod itself.
@@ -155,7 +156,8 @@ export class Cluster {
       api,
       config: this.#config,
       machine: this.#machine,
-      volumes,
+      handshake,
+      populator,
       runtime,
       log: this.#log,
       tell: this.#eventsOf(nodeSubject(name)),
@@ -195,9 +197,9 @@ export class Cluster {
       if (coverage !== store.coverage || entries.some(({ origin }) => origin.file)) mirrors.ask();
       coverage = store.coverage;
     });
-    const volumeEvents = new VolumeEvents({ store, volumes }, this.events, api.signal);
+    const volumeEvents = new VolumeEvents({ store, volumeView }, this.events, api.signal);
     pods.onChange((worker) => volumeEvents.changed(worker));
-    volumes.onAttempt(({ operation, failure }) => {
+    volumeView.onAttempt(({ operation, failure }) => {
       if (operation.op === "expand") this.#resizes.report(operation.wanted, failure);
     });
     void this.#credentials.keep(api);

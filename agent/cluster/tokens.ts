@@ -2,7 +2,7 @@ import { pause, pauseAfter } from "../../lib/async/clock.ts";
 import { messageOf, refusal } from "../../lib/errors.ts";
 import type { Pod, Token, Tokens } from "../../lib/kubernetes/objects.ts";
 import { renewalTime } from "../../plugins/projected/token-file.ts";
-import { usedVolumes } from "../volumes/resolve.ts";
+import { usedVolumes } from "../volumes/populator/resolve.ts";
 import { API_BACKOFF, type Api, hasStatus } from "./api/api.ts";
 
 /** The node authorizer may not know of a new pod yet. */

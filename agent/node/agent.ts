@@ -1,4 +1,5 @@
 /** The one file that wires the agent together. Heavy packages are loaded only by the parts that need them. */
+
 import { availableParallelism } from "node:os";
 import { realClock, withinMs } from "../../lib/async/clock.ts";
 import { Limiter } from "../../lib/async/limiter.ts";
@@ -41,14 +42,14 @@ import { ObjectStore } from "../sources/store.ts";
 import { Claims } from "../standalone/claims/claims.ts";
 import { ClaimRecords } from "../standalone/claims/records.ts";
 import { ActualState } from "../volumes/actual-state.ts";
+import { assembleVolumes, type Volumes } from "../volumes/assemble.ts";
 import { VolumeMonitor } from "../volumes/health/monitor.ts";
-import { VolumeManager } from "../volumes/manager.ts";
 import { diskLedger, NO_LEDGER } from "../volumes/recovery/ledger.ts";
 import { rebuild, survey } from "../volumes/recovery/reconstruction.ts";
 import { describeMachine } from "./facts.ts";
 import { lockRoot, prepareRoot, refuseForeignPods, refuseLiveKubelet, rememberSettings } from "./root.ts";
 import { Reporter, type ReporterOptions } from "./status/reporter.ts";
-import { deviceReports, type NodeStatus, nodeStatus } from "./status/status.ts";
+import { type NodeStatus, nodeStatus } from "./status/status.ts";
 
 /** A call that starts something and takes longer than this is stuck, and gives up its turn. */
 const START_LEASE_MS = 3000;
@@ -64,7 +65,7 @@ export interface AgentOptions extends ReporterOptions {
 }
 
 /** The node as it is found. Making this changes nothing on the machine. */
-export interface NodeParts {
+export interface NodeParts extends Volumes {
   config: Config;
   mode: Mode;
   boot: string;
@@ -81,7 +82,6 @@ export interface NodeParts {
   drivers: CsiDrivers;
   flex: FlexDrivers;
   registry: PluginRegistry;
-  volumes: VolumeManager;
   found: Map<string, FoundPod>;
   reporter: Reporter;
   /** What could not be seen. */
@@ -119,7 +119,7 @@ export async function assemble(
     cluster?.objects ??
     new Claims({
       ...{ host, store, records, drivers, flex, deadlineMs, node: machine, rehearsal: readOnly },
-      isInUse: (volume) => volumes.isInUse(volume),
+      isInUse: (volume) => volumeParts.volumeView.isInUse(volume),
       onOperation: reporter.operation,
       onProblems: reporter.claim,
     });
@@ -150,13 +150,13 @@ export async function assemble(
       message: `assumed that nothing is mounted yet, since only root may read ${layout.root}`,
     });
   }
-  const volumes: VolumeManager = new VolumeManager({
+  const volumeParts: Volumes = assembleVolumes({
     ...{ actual, registry, host, objects, deadlineMs, node: machine, clock: realClock },
     attacher: cluster && (config.controllerAttaches ? "controller" : "node"),
     beforeExpand: cluster?.beforeExpand,
     ledger: readOnly ? NO_LEDGER : diskLedger(host, layout, boot),
   });
-  volumes.onAttempt((attempt) => {
+  volumeParts.volumeView.onAttempt((attempt) => {
     const { operation, failure } = attempt;
     reporter.attempt(attempt);
     if (!failure && operation.op === "expand")
@@ -182,7 +182,7 @@ export async function assemble(
       drivers,
       flex,
       registry,
-      volumes,
+      ...volumeParts,
       found,
       reporter,
       notes,
@@ -282,8 +282,9 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
 
   const parts = await assemble(given, { ...options, readOnly: false });
   const { config, mode, host, store, volumes, machine, found, claims, cluster, drivers, flex, reporter } = parts;
+  const { volumeView, populator } = parts;
   const stop = stopper();
-  const monitor: VolumeMonitor = new VolumeMonitor(host, parts.registry, volumes, (uid) =>
+  const monitor: VolumeMonitor = new VolumeMonitor(host, parts.registry, parts.volumeCore, (uid) =>
     runningContainers(pods.worker(uid)),
   );
   const [{ PodManager }, engine, configured] = await Promise.all([
@@ -315,7 +316,7 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     },
   });
   pods.onChange((worker) => {
-    reporter.pod(worker, volumes);
+    reporter.pod(worker, volumeView);
     if (!pods.worker(worker.uid)) claims?.sweep();
   });
   const driverReports = (): DriverReport[] =>
@@ -328,7 +329,7 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     }
     reporter.drivers(driverReports());
     cluster?.keeper?.changed();
-    volumes.driversChanged();
+    populator.driversChanged();
     claims?.retryNow();
     pods.readmit();
     pods.retryAll();
@@ -372,18 +373,18 @@ export async function startAgent(given: Config, options: AgentOptions): Promise<
     ...{ ...parts, pods, monitor, engine },
     status() {
       const trouble = engine?.runtime.trouble;
-      const view = { store, volumes, monitor };
+      const view = { store, volumeView, monitor };
       const node = {
         name: machine.name,
         mode,
         root: layout.root,
         runtime: config.runtimeEndpoint,
         agentRunning: true,
-        synced: volumes.synced,
+        synced: volumeView.desired.synced,
       };
       const reports = {
         pods: pods.workers.map((worker) => podReport(worker, view)),
-        volumes: deviceReports(view),
+        volumes: volumeView.deviceReports(),
         claims: claims?.reports() ?? [],
       };
       const own = [trouble ? { reason: "RuntimeUnavailable", message: trouble } : [], cluster?.problems ?? []].flat();

@@ -24,7 +24,7 @@ import { snapshot } from "../sources/manifests/snapshot.ts";
 import type { Update } from "../sources/source.ts";
 import { type AgentOptions, assemble, type NodeParts } from "./agent.ts";
 import { foreignPods, kubeletIsLive } from "./root.ts";
-import { deviceReports, type NodeStatus, nodeStatus } from "./status/status.ts";
+import { type NodeStatus, nodeStatus } from "./status/status.ts";
 
 /** A plan must not hang on a runtime or a mount that does. */
 const PATIENCE_MS = 3000;
@@ -75,7 +75,7 @@ async function askRuntime({ config, found, store }: NodeParts): Promise<Inspecti
 
 /** Reads the cluster if that can be done promptly. An outage is when `status` is needed most. */
 async function lookOrGoOn(node: Inspection, cluster: Cluster): Promise<void> {
-  const { store, volumes, found, notes } = node;
+  const { store, handshake, found, notes } = node;
   const silence = new VolumeError(
     "ApiServerUnreachable",
     `the API server of ${node.config.kubeconfig} gave no answer within ${PATIENCE_MS / 1000} s`,
@@ -85,7 +85,7 @@ async function lookOrGoOn(node: Inspection, cluster: Cluster): Promise<void> {
     cancel = after(PATIENCE_MS, () => reject(silence));
   });
   try {
-    store.apply(cluster.source.name, await Promise.race([cluster.look(volumes), limit]));
+    store.apply(cluster.source.name, await Promise.race([cluster.look(handshake), limit]));
     const late = new VolumeError(
       "ApiServerUnreachable",
       `the API server did not give it within ${OBJECTS_MS / 1000} s`,
@@ -128,7 +128,7 @@ export async function inspect<T>(
     if (askFlexDrivers) await node.flex.watch(stop.signal);
     const { cluster, store, found } = node;
     if (cluster && withoutCluster === "go on") await lookOrGoOn(node, cluster);
-    else if (cluster) store.apply(cluster.source.name, await cluster.look(node.volumes));
+    else if (cluster) store.apply(cluster.source.name, await cluster.look(node.handshake));
     else store.apply("manifests", update);
     if (config.runtimeEndpoint !== "none") {
       node.runtime = await askRuntime(node).catch((error) => {
@@ -156,18 +156,18 @@ export async function inspect<T>(
 }
 
 /** What a live kubelet has left undone: mounts that it has lost track of, and volumes that its pods still wait for. */
-function auditKubelet({ host, volumes, store, cluster }: Inspection): Problem[] {
-  volumes.markVolumesAsReportedInUse(cluster?.reportedInUse ?? []);
+function auditKubelet({ host, volumeView, handshake, store, cluster }: Inspection): Problem[] {
+  handshake.markVolumesAsReportedInUse(cluster?.reportedInUse ?? []);
   const waiting = store.list("Pod").flatMap((pod) => {
-    const stuck = volumes
+    const stuck = volumeView
       .report(pod.metadata.uid)
       .filter(({ state, problem, plugin }) => state !== "mounted" && !problem && plugin !== "kubernetes.io/host-path");
-    return (volumes.desired.pod(pod.metadata.uid) ? stuck : []).map(({ name, waitingFor }) => {
+    return (volumeView.desired.pod(pod.metadata.uid) ? stuck : []).map(({ name, waitingFor }) => {
       const message = `the kubelet has not mounted it${waitingFor ? `; it is waiting for ${waitingFor}` : ""}`;
       return { reason: "VolumeNotMounted", message, pod: fullName(pod), volume: name };
     });
   });
-  return [...waiting, ...leakedMounts(MountTable.read(), host.layout, volumes, store)];
+  return [...waiting, ...leakedMounts(MountTable.read(), host.layout, volumeView, store)];
 }
 
 export async function planFor(node: Inspection): Promise<Plan> {
@@ -258,16 +258,16 @@ function withCauses(report: PodReport, dead: Problem[], known: Problem[]): PodRe
 
 /** The status that the disk, the mount table and the runtime give. */
 export async function statusFromDisk(node: Inspection): Promise<NodeStatus> {
-  const { store, volumes, found, config, machine, mode, host, cluster } = node;
+  const { store, volumes, volumeView, handshake, found, config, machine, mode, host, cluster } = node;
   // A root directory that may not be read would pass for an empty one.
   accessSync(config.rootDir, constants.R_OK);
   const uids = new Set([...found.keys(), ...store.list("Pod").map((pod) => pod.metadata.uid)]);
   const views = [...uids].map((uid) => viewOf(uid, node));
   for (const { pod, ending } of views) if (pod && !ending) volumes.setPod(pod);
-  await volumes.resolved();
-  volumes.markVolumesAsReportedInUse(cluster?.reportedInUse ?? []);
+  await volumeView.resolved();
+  handshake.markVolumesAsReportedInUse(cluster?.reportedInUse ?? []);
   const reports = views.map((view) => podReport(view, node));
-  const seen = { volumes: deviceReports(node), claims: node.claims?.reports() ?? [], drivers: [] };
+  const seen = { volumes: volumeView.deviceReports(), claims: node.claims?.reports() ?? [], drivers: [] };
   const [{ problems: foreseen }, dead] = await Promise.all([planFor(node), deadMounts(host, reports, PATIENCE_MS)]);
   const pods = reports.map((report) => {
     const last = lastProblems(host.layout, report.uid);

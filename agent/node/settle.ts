@@ -6,9 +6,9 @@ const ATTEMPTS = 3;
 /** What comes with no event, such as a back-off that is not due, is looked at this often. */
 const LOOK_MS = 200;
 
-function isSettled(worker: PodWorker, { volumes }: Agent): boolean {
+function isSettled(worker: PodWorker, { volumeView }: Agent): boolean {
   const { uid, step, refusal, failure, containers } = worker;
-  const unfinished = volumes.report(uid).filter(({ state }) => state !== "mounted");
+  const unfinished = volumeView.report(uid).filter(({ state }) => state !== "mounted");
   const stuck =
     unfinished.length > 0 && unfinished.every(({ problem }) => problem && (problem.attempts ?? ATTEMPTS) >= ATTEMPTS);
   if (failure) return failure.count >= ATTEMPTS;
@@ -17,27 +17,30 @@ function isSettled(worker: PodWorker, { volumes }: Agent): boolean {
   if (step.op === "rest") return worker.status?.phase !== "Pending" && (unfinished.length === 0 || stuck);
   if (step.op !== "wait") return false;
   // Only unmounting can end the wait of a pod that is leaving. Anything else takes a change of the sources.
-  return stuck || (!worker.wanted && !volumes.desired.isReleased(uid));
+  return stuck || (!worker.wanted && !volumeView.desired.isReleased(uid));
 }
 
 /** Resolves when every pod is up, has ended or gone, or has a problem that waiting will not mend. */
 export async function settled(agent: Agent, signal: AbortSignal): Promise<void> {
-  const { pods, volumes } = agent;
+  const { pods, volumeView } = agent;
   const devicesDone = (): boolean =>
-    volumes.actual.devices().every(({ volume }) => {
-      if (volumes.desired.mountsOf(volume).length + volumes.actual.mountsOf(volume).length > 0 || !volumes.synced)
+    volumeView.actual.devices().every(({ volume }) => {
+      if (
+        volumeView.desired.mountsOf(volume).length + volumeView.actual.mountsOf(volume).length > 0 ||
+        !volumeView.desired.synced
+      )
         return true;
-      return volumes.reconciler.attemptsOf(volume).some(({ failure }) => (failure?.count ?? 0) >= ATTEMPTS);
+      return volumeView.attemptsOf(volume).some(({ failure }) => (failure?.count ?? 0) >= ATTEMPTS);
     });
   const done = (): boolean =>
-    !volumes.reconciler.busy &&
+    !volumeView.busy &&
     (agent.claims?.isSettled(ATTEMPTS) ?? true) &&
     pods.workers.every((worker) => isSettled(worker, agent)) &&
     devicesDone();
   while (!signal.aborted) {
     const round = new AbortController();
     const timer = setTimeout(() => round.abort(), LOOK_MS);
-    const reached = await Promise.race([pods.until(done, round.signal), volumes.until(done, round.signal)]);
+    const reached = await Promise.race([pods.until(done, round.signal), volumeView.until(done, round.signal)]);
     clearTimeout(timer);
     round.abort();
     // What an operation has just made possible starts in the same turn.

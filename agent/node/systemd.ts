@@ -22,9 +22,9 @@ export class ServiceManager {
   }
 
   /** Feeds the watchdog for as long as the reconciler takes its turns and the root directory can be worked on. */
-  async feedWatchdog({ volumes, host }: Agent, signal: AbortSignal): Promise<void> {
+  async feedWatchdog({ volumeCore, host }: Agent, signal: AbortSignal): Promise<void> {
     while (this.#watchdogMs > 0 && !signal.aborted) {
-      await Promise.all([volumes.reconciler.turn(), host.kindOf(host.layout.pods).catch(() => {})]);
+      await Promise.all([volumeCore.reconciler.turn(), host.kindOf(host.layout.pods).catch(() => {})]);
       this.tell("WATCHDOG=1");
       await pause(this.#watchdogMs / 4, signal);
     }

@@ -13,8 +13,8 @@ import type { FoundPod } from "../pods/lifecycle/records.ts";
 import { subPathNotes } from "../pods/mounts/sub-path-notes.ts";
 import { rememberedPods } from "../sources/manifests/memory.ts";
 import type { ObjectStore } from "../sources/store.ts";
-import type { VolumeManager } from "../volumes/manager.ts";
-import { usedVolumes } from "../volumes/resolve.ts";
+import type { Volumes } from "../volumes/assemble.ts";
+import { usedVolumes } from "../volumes/populator/resolve.ts";
 import type { PlannedOperation } from "./operation.ts";
 import { forcingFields, type Replacement } from "./replacements.ts";
 import { variableProblems } from "./variables.ts";
@@ -29,14 +29,13 @@ export interface Plan {
   notes: Problem[];
 }
 
-export interface DryRunParts {
+/** The volume manager is one that has not been started. The dry run uses it up. */
+export interface DryRunParts extends Volumes {
   config: Config;
   boot: string;
   host: { layout: Layout };
   machine: NodeFacts;
   store: ObjectStore;
-  /** One that has not been started. The dry run uses it up. */
-  volumes: VolumeManager;
   registry: PluginRegistry;
   found: Map<string, FoundPod>;
   /** Finds more problems, once the pods are known and before any step is taken. */
@@ -132,7 +131,7 @@ function replacementsAmong(
 
 /** The operations that the agent would carry out: its own planners, stepped with assumed success. Nothing is changed. */
 export async function dryRun(parts: DryRunParts): Promise<Plan> {
-  const { config, store, volumes, admission } = parts;
+  const { config, store, volumes, volumeView, admission } = parts;
   const uids = new Set([
     ...parts.found.keys(),
     ...(parts.running?.keys() ?? []),
@@ -142,7 +141,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
   const leaving = pods.filter((pod) => !pod.wanted);
   const running = new Set(pods.flatMap((pod) => (pod.alive ? pod.uid : [])));
   const successors = new Set(pods.flatMap((pod) => (pod.wanted ? pod.name : [])));
-  const rehearsal = new VolumeRehearsal(volumes, parts.registry);
+  const rehearsal = new VolumeRehearsal(parts, parts.registry);
   const claims = await parts.claims?.rehearse();
   const operations = claims?.operations ?? [];
   const notes: Finding[] = [];
@@ -162,7 +161,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
       keepVolumesWhenEnded: config.keepTerminatedPodVolumes,
       hasPredecessor: leaving.some((other) => other.name === it.name && other.alive),
       hasActions: it.actions.length > 0,
-      volumes: volumes.stageOf(it.uid),
+      volumes: volumeView.stageOf(it.uid),
     });
   const whyLeaving = ({ wanted, pod, name }: Rehearsed): string => {
     if (wanted) return "it has ended";
@@ -196,7 +195,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
   let audited: Problem[] | undefined;
   for (let more = true; more; ) {
     more = pods.filter(admit).length > 0;
-    await volumes.resolved();
+    await volumeView.resolved();
     audited ??= parts.audit?.() ?? [];
     for (const pod of pods) while (!pod.refusal && advance(pod)) more = true;
     const steps = await rehearsal.run();
@@ -214,7 +213,7 @@ export async function dryRun(parts: DryRunParts): Promise<Plan> {
   const problems: Finding[] = [...rehearsal.problems];
   for (const it of pods) {
     const subject = { pod: it.name, podUid: it.uid };
-    problems.push(...(volumes.desired.pod(it.uid)?.problems ?? []).map((problem) => ({ ...problem, ...subject })));
+    problems.push(...(volumeView.desired.pod(it.uid)?.problems ?? []).map((problem) => ({ ...problem, ...subject })));
     if (it.refusal && it.pod) {
       const { reason, message } = it.refusal;
       problems.push({ ...it.refusal, ...subject });

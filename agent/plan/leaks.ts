@@ -4,7 +4,7 @@ import type { Problem } from "../../lib/problem.ts";
 import { isWithin, type Layout } from "../../plugins/host/layout.ts";
 import type { MountTable } from "../../plugins/host/mounts/mount-table.ts";
 import type { ObjectStore } from "../sources/store.ts";
-import type { VolumeManager } from "../volumes/manager.ts";
+import type { VolumeView } from "../volumes/view/view.ts";
 
 /**
  * The mounts under a root directory that none of its pods accounts for. It is for a look beside a live kubelet,
@@ -13,7 +13,7 @@ import type { VolumeManager } from "../volumes/manager.ts";
 export function leakedMounts(
   table: MountTable,
   layout: Layout,
-  { desired, actual }: VolumeManager,
+  { desired, actual }: VolumeView,
   store: ObjectStore,
 ): Problem[] {
   const expected = new Set<string>();

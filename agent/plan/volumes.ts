@@ -2,11 +2,12 @@ import { messageOf, reasonOf } from "../../lib/errors.ts";
 import { fullName } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
 import type { PluginRegistry } from "../../plugins/registry.ts";
+import type { Volumes } from "../volumes/assemble.ts";
 import { type DesiredMount, mountKey } from "../volumes/desired-state.ts";
-import { leftAlone } from "../volumes/executor.ts";
-import type { VolumeManager } from "../volumes/manager.ts";
+import { leftAlone } from "../volumes/operations/executor.ts";
+import { begin, complete } from "../volumes/operations/transitions.ts";
 import { type Operation, planVolume, type World } from "../volumes/planner.ts";
-import { begin, complete } from "../volumes/transitions.ts";
+import type { VolumeView } from "../volumes/view/view.ts";
 import { describeOperation, PLANNED, type PlannedOperation } from "./operation.ts";
 
 /** A problem or a note, with the pod that it is to be located by. */
@@ -23,19 +24,21 @@ const DEVICE_REASONS: Partial<Record<Operation["op"], string>> = {
 export class VolumeRehearsal {
   readonly problems: Finding[] = [];
   readonly notes: Finding[] = [];
-  readonly #volumes: VolumeManager;
+  readonly #core: Volumes["volumeCore"];
+  readonly #volumeView: VolumeView;
   readonly #registry: PluginRegistry;
   /** By mount: whether it can be set up. */
   readonly #feasible = new Map<string, boolean>();
 
-  constructor(volumes: VolumeManager, registry: PluginRegistry) {
-    this.#volumes = volumes;
+  constructor({ volumeCore, volumeView }: Volumes, registry: PluginRegistry) {
+    this.#core = volumeCore;
+    this.#volumeView = volumeView;
     this.#registry = registry;
   }
 
   /** A cluster is taken to play its part in attaching. */
   #world(): World {
-    const world = this.#volumes.world();
+    const world = this.#core.world();
     const { handshake } = world;
     return {
       ...world,
@@ -44,14 +47,14 @@ export class VolumeRehearsal {
   }
 
   #names(): string[] {
-    const { actual, desired } = this.#volumes;
+    const { actual, desired } = this.#core;
     return [...new Set([...actual.volumeNames(), ...desired.volumeNames()])];
   }
 
   /** All operations that are possible now, and those that they make possible. */
   async run(): Promise<PlannedOperation[]> {
-    await this.#volumes.adopted();
-    const { actual } = this.#volumes;
+    await this.#volumeView.adopted();
+    const { actual } = this.#core;
     const planned: PlannedOperation[] = [];
     // All are looked at side by side, so that many dead mounts take no longer than one.
     const steps = this.#names().flatMap((volume) => planVolume(volume, this.#world()));
@@ -73,7 +76,7 @@ export class VolumeRehearsal {
   }
 
   #reasonFor(operation: Operation): string {
-    const { actual } = this.#volumes;
+    const { actual } = this.#core;
     if (operation.op === "unmount") return "its pod's containers have ended";
     if (!("wanted" in operation) || DEVICE_REASONS[operation.op]) return DEVICE_REASONS[operation.op] ?? "";
     const device = actual.device(operation.volume);
@@ -127,7 +130,7 @@ export class VolumeRehearsal {
 
   /** Says what still waits, once nothing more can be done. */
   async finish(): Promise<void> {
-    const { desired, actual } = this.#volumes;
+    const { desired, actual } = this.#core;
     for (const volume of this.#names()) {
       // A device that cannot be set up holds up all of its pods, and not only the one that it was tried for.
       for (const wanted of desired.mountsOf(volume))

@@ -7,7 +7,9 @@ import type { Host } from "../../plugins/host/host.ts";
 import type { Config } from "../config/settings.ts";
 import type { LiveObjects } from "../sources/objects.ts";
 import type { VolumeMonitor } from "../volumes/health/monitor.ts";
+import type { Holds } from "../volumes/holds.ts";
 import type { VolumeManager } from "../volumes/manager.ts";
+import type { VolumeView } from "../volumes/view/view.ts";
 import type { Abilities } from "./admission/needs.ts";
 import type { Cgroups } from "./containers/cgroups.ts";
 import type { Events } from "./events.ts";
@@ -47,6 +49,8 @@ export interface PodContext {
   machine: Machine;
   objects: LiveObjects;
   volumes: VolumeManager;
+  volumeView: VolumeView;
+  holds: Holds;
   monitor: VolumeMonitor;
   engine?: Engine;
   events: Events;

@@ -100,8 +100,8 @@ function configz({ config }: Agent): object {
 }
 
 async function summary(agent: Agent): Promise<object> {
-  const { monitor, volumes, config, pods, machine, host } = agent;
-  await monitor.measure(volumes.actual.mounts(), { maxAgeMs: config.volumeStatsMs, waitMs: 2000 });
+  const { monitor, volumeView, config, pods, machine, host } = agent;
+  await monitor.measure(volumeView.actual.mounts(), { maxAgeMs: config.volumeStatsMs, waitMs: 2000 });
   const time = new Date().toISOString();
   const statsOf = (uid: string): object[] =>
     volumesOf(uid, agent).flatMap(({ name, claim, usage }) => {

@@ -12,7 +12,7 @@ const USAGE = { maxAgeMs: 2000, waitMs: 700 };
 
 /** Serves the control socket, `/healthz` and `/metrics` on loopback, and in a cluster HTTPS. Returns how to close them. */
 export async function serve(agent: Agent): Promise<() => void> {
-  const { config, host, volumes, monitor } = agent;
+  const { config, host, volumeView, monitor } = agent;
   const open: Record<string, Handler> = {
     "/healthz": () => "ok",
     "/healthz/ping": () => "ok",
@@ -29,7 +29,7 @@ export async function serve(agent: Agent): Promise<() => void> {
       return (await agent.claims?.prune((await json(request)) as string[])) ?? [];
     },
     "/status": async () => {
-      await monitor.measure(volumes.actual.mounts(), USAGE);
+      await monitor.measure(volumeView.actual.mounts(), USAGE);
       return agent.status();
     },
   });

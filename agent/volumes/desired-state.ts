@@ -37,6 +37,8 @@ export interface DesiredPod {
 
 /** Which pods should have which volumes. */
 export class DesiredState {
+  /** Every source has been read in full, and each of its pods has been set. */
+  synced = false;
   readonly #pods = new Map<string, DesiredPod>();
   readonly #volumes = new Map<string, Map<string, DesiredMount>>();
   readonly #released = new Set<string>();

@@ -147,6 +147,12 @@ function release(device: ActualDevice, { synced }: World): Step {
   return { op: "detach", volume, device };
 }
 
+/** The pod's mount that an operation is about, or for whose sake a device is made ready. Releasing a device has none. */
+export function placeOf(operation: Operation): DesiredMount | ActualMount | undefined {
+  if ("wanted" in operation) return operation.wanted;
+  return "mount" in operation ? operation.mount : undefined;
+}
+
 /** What an operation occupies: one pod's mount, or with "" the whole volume. */
 export function scopeOf(operation: Operation): string {
   if (operation.op === "unmount") return mountKey(operation.mount);

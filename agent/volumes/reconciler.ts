@@ -2,7 +2,7 @@ import { type Backoff, type Clock, pauseAfter, withDeadline } from "../../lib/as
 import { stopper } from "../../lib/async/signals.ts";
 import { messageOf, reasonOf } from "../../lib/errors.ts";
 import { CsiError } from "../../plugins/csi/driver.ts";
-import { conflicts, type Operation, planVolume, type Step, scopeOf, type Wait, type World } from "./planner.ts";
+import { conflicts, type Operation, planVolume, scopeOf, type World } from "./planner.ts";
 
 /** The kubelet's figures for volume operations. */
 export const BACKOFF: Backoff = { firstMs: 500, longestMs: 122_000 };
@@ -33,8 +33,6 @@ export interface ReconcilerParts {
   /** An operation may be held back for a while. */
   isHeld(operation: Operation): boolean;
   onFinish(attempt: Attempt): void;
-  /** A volume has begun to wait for something. */
-  onWait?(wait: Wait): void;
   deadlineMs?: number;
 }
 
@@ -59,12 +57,11 @@ export class Reconciler {
   readonly #parts: ReconcilerParts;
   readonly #attempts = new Map<string, Map<string, Attempt>>();
   readonly #timers = new Map<string, () => void>();
-  /** By volume, the waits that have been announced. */
-  readonly #waits = new Map<string, string[]>();
   readonly #dirty = new Set<string>();
   readonly #running = new Set<Promise<void>>();
   readonly #runningByPod = new Map<string, number>();
   readonly #stop = stopper();
+  readonly #listeners: ((attempt: Attempt) => void)[] = [];
   #onTurn: (() => void) | undefined;
   #started = false;
 
@@ -103,6 +100,11 @@ export class Reconciler {
       this.#onTurn = resolve;
       this.wake([]);
     });
+  }
+
+  /** Calls `listener` as each operation ends, before the pods hear of it. */
+  onAttempt(listener: (attempt: Attempt) => void): void {
+    this.#listeners.push(listener);
   }
 
   attemptsOf(volume: string): Attempt[] {
@@ -146,7 +148,6 @@ export class Reconciler {
       .flatMap(({ refreshAt = 0 }) => (refreshAt > world.now ? [refreshAt] : []));
 
     const steps = planVolume(volume, world);
-    this.#announceWaits(volume, steps);
     for (const step of steps) {
       if (step.op === "wait" || isHeld(step) || busy.some((scope) => conflicts(scope, scopeOf(step)))) continue;
       const retryAt = this.attemptOf(step)?.failure?.retryAt ?? 0;
@@ -165,15 +166,6 @@ export class Reconciler {
         clock.after(Math.min(...alarms) - world.now, () => this.wake([volume])),
       );
     this.#forget(volume, world);
-  }
-
-  #announceWaits(volume: string, steps: Step[]): void {
-    const keyOf = ({ reason, podUid }: Wait): string => `${reason} ${podUid}`;
-    const announced = this.#waits.get(volume) ?? [];
-    const waits = steps.filter((step) => step.op === "wait");
-    if (waits.length > 0) this.#waits.set(volume, waits.map(keyOf));
-    else this.#waits.delete(volume);
-    for (const wait of waits) if (!announced.includes(keyOf(wait))) this.#parts.onWait?.(wait);
   }
 
   /** Drops the history of pods that have left the volume, and of a volume that has left the node. */
@@ -219,6 +211,7 @@ export class Reconciler {
         this.#countRunning(operation, -1);
         if (!this.#started) return;
         this.wake([volume]);
+        for (const listener of this.#listeners) listener(attempt);
         onFinish(attempt);
       });
     this.#running.add(done);

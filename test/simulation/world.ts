@@ -1,8 +1,8 @@
 // The real volume manager and the CSI plugin's node calls on a fake clock, in a model of a node that knows what is
 // really attached, staged and published.
 import { ObjectStore } from "../../agent/sources/store.ts";
+import { assembleVolumes } from "../../agent/volumes/assemble.ts";
 import { mountKey } from "../../agent/volumes/desired-state.ts";
-import { VolumeManager } from "../../agent/volumes/manager.ts";
 import { rebuild } from "../../agent/volumes/recovery/reconstruction.ts";
 import { silentLog } from "../../lib/log.ts";
 import { CsiError } from "../../plugins/csi/driver.ts";
@@ -198,7 +198,7 @@ export class World {
       unrecordedDevices: [],
     };
     this.store = new ObjectStore();
-    this.manager = new VolumeManager({
+    const { volumes, volumeView, handshake } = assembleVolumes({
       ...{
         ledger,
         // The search for mounts elsewhere would read this machine's own mount table.
@@ -211,13 +211,16 @@ export class World {
       actual: rebuild(findings, (path) => this.mounts.has(path), boot),
       attacher: this.clustered ? "controller" : undefined,
     });
+    this.manager = volumes;
+    this.view = volumeView;
+    this.handshake = handshake;
     this.manager.start();
   }
 
   // What can happen
 
   readSources() {
-    if (this.manager.synced) return;
+    if (this.view.desired.synced) return;
     this.store.apply("fake", { units: new Map([["claims", CLAIMS]]), coverage: "complete" });
     for (const it of PODS) if (this.wanted.has(it.metadata.uid)) this.manager.setPod(it);
     this.manager.markSynced();
@@ -225,7 +228,7 @@ export class World {
 
   setWanted(index, wanted) {
     toggle(this.wanted, `p${index}`, wanted);
-    if (wanted && this.manager.synced) this.manager.setPod(PODS[index]);
+    if (wanted && this.view.desired.synced) this.manager.setPod(PODS[index]);
   }
 
   /** The pod goes, and its containers end at once. */
@@ -262,10 +265,10 @@ export class World {
   report() {
     if (!this.clustered) return;
     this.reported = [
-      ...new Set([...this.manager.volumesInUse(), ...(this.manager.knowsAllVolumes ? [] : this.reported)]),
+      ...new Set([...this.handshake.volumesInUse(), ...(this.handshake.knowsAllVolumes ? [] : this.reported)]),
     ];
-    this.manager.setAttachedByController(new Map([...this.attached].map((name) => [`${PLUGIN}/${name}`, ""])));
-    this.manager.markVolumesAsReportedInUse(this.reported);
+    this.handshake.setAttachedByController(new Map([...this.attached].map((name) => [`${PLUGIN}/${name}`, ""])));
+    this.handshake.markVolumesAsReportedInUse(this.reported);
   }
 
   /** The attach/detach controller takes a turn. */
@@ -282,13 +285,13 @@ export class World {
     for (const round of [ms, 0]) {
       for (const {
         metadata: { uid },
-      } of this.manager.synced ? PODS : []) {
-        if (this.wanted.has(uid) && this.manager.isReady(uid)) this.running.add(uid);
+      } of this.view.desired.synced ? PODS : []) {
+        if (this.wanted.has(uid) && this.view.isReady(uid)) this.running.add(uid);
         if (!this.wanted.has(uid) && !this.running.has(uid)) this.manager.releasePod(uid);
       }
       await this.clock.advance(round);
     }
-    const inUse = this.clustered ? this.reported : this.manager.volumesInUse();
+    const inUse = this.clustered ? this.reported : this.handshake.volumesInUse();
     for (const name of VOLUMES)
       this.#check(
         !this.mounts.has(stagedMountOf(name)) || inUse.includes(`${PLUGIN}/${name}`),
@@ -325,7 +328,7 @@ export class World {
     const left = () =>
       [this.attached, this.mounts, this.disk.files, this.records.mounts, this.records.devices].reduce(
         (sum, it) => sum + it.size,
-        this.manager.volumesInUse().length,
+        this.handshake.volumesInUse().length,
       );
     this.#check(await runUntil(() => left() === 0), "nothing is left over");
   }

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { ObjectStore } from "../../agent/sources/store.ts";
 import { ActualState } from "../../agent/volumes/actual-state.ts";
-import { VolumeManager } from "../../agent/volumes/manager.ts";
+import { assembleVolumes } from "../../agent/volumes/assemble.ts";
 import { refusal } from "../../lib/errors.ts";
 import { silentLog } from "../../lib/log.ts";
 import { Layout } from "../../plugins/host/layout.ts";
@@ -43,7 +43,11 @@ function setUp({ attacher, volume = {}, metadata } = {}) {
   };
   const node = { name: "node", labels: {}, addresses: [], allocatable: {} };
   const ledger = { saveMount: nothing, saveDevice: nothing };
-  const manager = new VolumeManager({
+  const {
+    volumes: manager,
+    volumeView: view,
+    handshake,
+  } = assembleVolumes({
     actual: new ActualState(),
     registry: new PluginRegistry([plugin]),
     ledger,
@@ -66,7 +70,7 @@ function setUp({ attacher, volume = {}, metadata } = {}) {
     await clock.advance(ms);
     return calls.splice(0);
   };
-  return { manager, faults, add, after, setObjects };
+  return { manager, view, handshake, faults, add, after, setObjects };
 }
 
 const failing = (error) => () => Promise.reject(error);
@@ -74,12 +78,12 @@ const hanging = (signal) => new Promise((_, reject) => signal.addEventListener("
 
 describe("the life of a shared volume", () => {
   test("it is made ready once, mounted into each pod, and released after the last", async () => {
-    const { manager, add, after } = setUp();
+    const { manager, handshake, add, after } = setUp();
     for (const uid of ["a", "b"]) add(uid);
     expect(await after()).toEqual(["attach", "mountDevice", "mount a", "mount b"]);
     expect([
-      manager.volumeIsAttached(DISK),
-      manager.volumesInUse(),
+      handshake.volumeIsAttached(DISK),
+      handshake.volumesInUse(),
       manager.mountedVolumes("a").get("data").path,
     ]).toEqual([true, [DISK], "/root/pods/a/volumes/example.test~disk/disk"]);
 
@@ -88,7 +92,7 @@ describe("the life of a shared volume", () => {
     manager.releasePod("b");
     const gone = manager.waitForUnmount("b", new AbortController().signal);
     expect(await after()).toEqual(["unmount b", "unmountDevice", "detach"]);
-    expect([await gone, manager.volumeIsAttached(DISK), manager.volumesInUse()]).toEqual([undefined, false, []]);
+    expect([await gone, handshake.volumeIsAttached(DISK), handshake.volumesInUse()]).toEqual([undefined, false, []]);
   });
 
   test("a claim that a pod names twice is mounted once, under both names", async () => {
@@ -101,10 +105,10 @@ describe("the life of a shared volume", () => {
   });
 
   test("a ReadWriteOncePod volume goes to one pod at a time", async () => {
-    const { manager, add, after } = setUp({ volume: { accessModes: ["ReadWriteOncePod"] } });
+    const { manager, view, add, after } = setUp({ volume: { accessModes: ["ReadWriteOncePod"] } });
     for (const uid of ["a", "b"]) add(uid);
     expect(await after()).toEqual(["attach", "mountDevice", "mount a"]);
-    expect(manager.report("b")[0].waitingFor).toContain("default/a");
+    expect(view.report("b")[0].waitingFor).toContain("default/a");
     manager.releasePod("a");
     expect(await after()).toEqual(["unmount a", "mount b"]);
   });
@@ -120,22 +124,22 @@ describe("the life of a shared volume", () => {
   });
 
   test("with a controller it is reported in use, then attached, and only then mounted", async () => {
-    const { manager, add, after } = setUp({ attacher: "controller" });
+    const { manager, handshake, add, after } = setUp({ attacher: "controller" });
     add("a");
-    manager.setAttachedByController(new Map([[DISK, "/dev/x"]]));
-    expect([await after(60_000), manager.volumesInUse()]).toEqual([[], [DISK]]);
-    manager.markVolumesAsReportedInUse([DISK]);
+    handshake.setAttachedByController(new Map([[DISK, "/dev/x"]]));
+    expect([await after(60_000), handshake.volumesInUse()]).toEqual([[], [DISK]]);
+    handshake.markVolumesAsReportedInUse([DISK]);
     expect(await after()).toEqual(["attached", "mountDevice", "mount a"]);
     manager.releasePod("a");
-    expect([await after(), manager.volumesInUse()]).toEqual([["unmount a", "unmountDevice"], []]);
+    expect([await after(), handshake.volumesInUse()]).toEqual([["unmount a", "unmountDevice"], []]);
   });
 
   test("a deleted claim takes nothing from a pod", async () => {
-    const { manager, add, after, setObjects } = setUp();
+    const { view, add, after, setObjects } = setUp();
     add("a");
     await after();
     setObjects(undefined);
-    expect([await after(60_000), manager.isReady("a"), manager.report("a")[0].problem.reason]).toEqual([
+    expect([await after(60_000), view.isReady("a"), view.report("a")[0].problem.reason]).toEqual([
       [],
       true,
       "ClaimNotFound",
@@ -175,14 +179,14 @@ describe("failures", () => {
   });
 
   test("after an unstage that timed out, a new pod has the device mounted again first", async () => {
-    const { manager, faults, add, after } = setUp();
+    const { manager, handshake, faults, add, after } = setUp();
     faults.unmountDevice = hanging;
     add("a");
     await after();
     manager.releasePod("a");
     await after();
     add("b");
-    expect([await after(119_000), manager.volumesInUse(), await after(1000)]).toEqual([
+    expect([await after(119_000), handshake.volumesInUse(), await after(1000)]).toEqual([
       [],
       [DISK],
       ["mountDevice", "mount b"],
@@ -197,10 +201,10 @@ test("a pod gets the groups of its volumes that it does not have anyway", () => 
 });
 
 test("the state is synced only when it is said to be", () => {
-  const { manager } = setUp();
-  expect(manager.synced).toBe(false);
+  const { manager, view } = setUp();
+  expect(view.desired.synced).toBe(false);
   manager.markSynced();
-  expect(manager.synced).toBe(true);
+  expect(view.desired.synced).toBe(true);
 });
 
 describe("the plugin registry", () => {

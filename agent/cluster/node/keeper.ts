@@ -9,7 +9,7 @@ import type { Config } from "../../config/settings.ts";
 import type { Tell } from "../../pods/events.ts";
 import type { Runtime } from "../../pods/runtime/runtime.ts";
 import { apiTime } from "../../pods/status/status.ts";
-import type { VolumeManager } from "../../volumes/manager.ts";
+import type { Volumes } from "../../volumes/assemble.ts";
 import { type Api, hasStatus, unlessStatus } from "../api/api.ts";
 import { Job } from "../api/job.ts";
 import { listAndWatch } from "../api/watch.ts";
@@ -37,11 +37,10 @@ const KEPT_LABELS =
 export const attachedVolumes = (node: V1Node): Map<string, string> =>
   new Map((node.status?.volumesAttached ?? []).map(({ name, devicePath }) => [name, devicePath]));
 
-export interface NodeKeeperParts {
+export interface NodeKeeperParts extends Pick<Volumes, "handshake" | "populator"> {
   api: Api;
   config: Config;
   machine: Machine;
-  volumes: VolumeManager;
   runtime?: Runtime;
   log: Log;
   tell: Tell;
@@ -91,8 +90,8 @@ export class NodeKeeper {
   }
 
   start(): void {
-    const { api, config, machine, volumes } = this.#parts;
-    volumes.watchVolumesInUse(this.#inUse.ask);
+    const { api, config, machine, handshake } = this.#parts;
+    handshake.watchVolumesInUse(this.#inUse.ask);
     this.#registration.ask();
     this.#parts.tell("Normal", "Starting", "Starting kubelet.");
     const see = (node: Node): void => {
@@ -126,7 +125,7 @@ export class NodeKeeper {
     if (!this.node || this.node.metadata.uid !== metadata.uid) return;
     this.#deletedUid = metadata.uid;
     this.node = undefined;
-    this.#parts.volumes.markVolumesAsReportedInUse([]);
+    this.#parts.handshake.markVolumesAsReportedInUse([]);
     this.#parts.log.warn({ reason: "NodeDeleted" }, this.problem?.message ?? "");
   }
 
@@ -144,7 +143,7 @@ export class NodeKeeper {
 
   /** Takes a version of the Node, from the watch or from an answer, unless a later one is known. */
   #see(node: Node): void {
-    const { volumes, runtime } = this.#parts;
+    const { handshake, runtime } = this.#parts;
     const old = this.node;
     if (node.metadata.uid === this.#deletedUid) return;
     if (
@@ -157,7 +156,7 @@ export class NodeKeeper {
     this.#registered = true;
     tellChanges(this.#parts.tell, old, node);
     this.#takeFacts(node);
-    volumes.setAttachedByController(attachedVolumes(node));
+    handshake.setAttachedByController(attachedVolumes(node));
     const podCidr = node.spec?.podCIDRs?.join();
     if (podCidr && podCidr !== old?.spec?.podCIDRs?.join()) runtime?.setPodCidr(podCidr);
     this.#inUse.ask();
@@ -175,7 +174,7 @@ export class NodeKeeper {
 
   /** Takes over what others have put on the Node. */
   #takeFacts(node: Node): void {
-    const { config, machine, volumes, onFacts } = this.#parts;
+    const { config, machine, populator, onFacts } = this.#parts;
     const before = { read: machine.nodeRead, labels: machine.labels, allocatable: { ...machine.allocatable } };
     machine.nodeRead = true;
     machine.labels = node.metadata.labels ?? {};
@@ -186,7 +185,7 @@ export class NodeKeeper {
     for (const [resource, amount] of Object.entries(node.status?.capacity ?? {}))
       if (isByHand(resource)) machine.allocatable[resource] = amount;
     const relabelled = !isDeepStrictEqual(before.labels, machine.labels);
-    if (relabelled) volumes.labelsChanged();
+    if (relabelled) populator.labelsChanged();
     const resized = !isDeepStrictEqual(before.allocatable, machine.allocatable);
     // The scheduler goes by `allocatable`, which only the node sets.
     if (resized) this.#status.ask();
@@ -260,11 +259,11 @@ export class NodeKeeper {
   }
 
   async #reportInUse(): Promise<void> {
-    const { api, volumes } = this.#parts;
+    const { api, handshake } = this.#parts;
     if (!this.node) return;
     const stored = this.node.status?.volumesInUse ?? [];
     // While the node does not know all that it has, whatever was in use may still be staged.
-    const inUse = [...new Set([...volumes.volumesInUse(), ...(volumes.knowsAllVolumes ? [] : stored)])].sort();
+    const inUse = [...new Set([...handshake.volumesInUse(), ...(handshake.knowsAllVolumes ? [] : stored)])].sort();
     if (this.#inUseUnsure || inUse.join() !== stored.toSorted().join()) {
       this.#inUseUnsure = true;
       const node = await api
@@ -275,7 +274,7 @@ export class NodeKeeper {
       // The answer shows `volumesAttached` as it was when the report was stored, which is what the handshake needs.
       this.#see(node);
     }
-    volumes.markVolumesAsReportedInUse(inUse);
+    handshake.markVolumesAsReportedInUse(inUse);
   }
 
   /** A report whose answer never came may have been stored. */

@@ -34,7 +34,7 @@ export class VolumeEvents {
 
   /** This runs at every change of every pod, and most have nothing wrong. */
   changed(worker: PodWorker): void {
-    const troubled = this.#parts.volumes.hasTrouble(worker.uid);
+    const troubled = this.#parts.volumeView.hasTrouble(worker.uid);
     if (!troubled && !waitsForVolumes(worker)) return;
     if (!this.#watched.has(worker)) void this.#watch(worker);
     if (troubled) this.#tell(worker);
@@ -44,7 +44,7 @@ export class VolumeEvents {
   async #watch(worker: PodWorker): Promise<void> {
     this.#watched.set(worker, { since: Date.now(), told: new Map() });
     await pause(FIRST_LOOK_MS, this.#signal);
-    while (!this.#signal.aborted && (waitsForVolumes(worker) || this.#parts.volumes.hasTrouble(worker.uid))) {
+    while (!this.#signal.aborted && (waitsForVolumes(worker) || this.#parts.volumeView.hasTrouble(worker.uid))) {
       this.#tell(worker);
       await pause(LOOK_MS, this.#signal);
     }

@@ -1,7 +1,7 @@
 /** Volume events in the kubelet's words, on which alerts and tests match. Where volumelet knows more, that follows. */
 import type { Pod } from "../../../lib/kubernetes/objects.ts";
-import type { VolumeReport } from "../../volumes/report.ts";
-import { claimNameOf } from "../../volumes/resolve.ts";
+import { claimNameOf } from "../../volumes/populator/resolve.ts";
+import type { VolumeReport } from "../../volumes/view/report.ts";
 
 export interface VolumeEvent {
   reason: string;

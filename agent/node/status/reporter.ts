@@ -7,8 +7,8 @@ import type { Events } from "../../pods/events.ts";
 import type { PodWorker } from "../../pods/lifecycle/worker.ts";
 import { podReport, volumeProblems } from "../../pods/status/report.ts";
 import type { ObjectStore } from "../../sources/store.ts";
-import type { VolumeManager } from "../../volumes/manager.ts";
 import type { Attempt } from "../../volumes/reconciler.ts";
+import type { VolumeView } from "../../volumes/view/view.ts";
 import { driverProblems } from "./status.ts";
 
 export interface ReporterOptions {
@@ -95,20 +95,20 @@ export class Reporter {
     this.clusterEvents?.(pod, container)(type, reason, message);
   };
 
-  pod(worker: PodWorker, volumes: VolumeManager): void {
+  pod(worker: PodWorker, volumeView: VolumeView): void {
     const { uid, name } = worker;
     const store = this.#store;
     const troubled =
       worker.refusal || worker.failure || worker.containers?.isTroubled || worker.ending?.phase === "Failed";
     // This runs at every change of every pod, and most have nothing wrong.
-    if (!troubled && !volumes.hasTrouble(uid) && !this.#problems.has(uid)) {
+    if (!troubled && !volumeView.hasTrouble(uid) && !this.#problems.has(uid)) {
       // What an earlier run saw stands for as long as the pod's source has not been read.
       if (worker.pod || worker.step.op === "forget") this.keepProblems?.(uid, []);
       return;
     }
     const problems = troubled
-      ? podReport(worker, { store, volumes }).problems
-      : volumeProblems(volumes.report(uid)).map((it) => store.locate(uid, { ...it, pod: name }));
+      ? podReport(worker, { store, volumeView }).problems
+      : volumeProblems(volumeView.report(uid)).map((it) => store.locate(uid, { ...it, pod: name }));
     const fresh = this.#problems.report(uid, problems);
     if (fresh.length > 0 || problems.length !== this.#kept.get(worker)) this.keepProblems?.(uid, problems);
     this.#kept.set(worker, problems.length);

@@ -1,47 +1,12 @@
 /** What `status` and `explain` show. The fields are part of their `-o json`. */
 
-import { fullName } from "../../../lib/kubernetes/objects.ts";
-import type { Noted, Problem } from "../../../lib/problem.ts";
+import type { Problem } from "../../../lib/problem.ts";
 import type { DriverReport } from "../../../plugins/host/drivers.ts";
-import { type PodReport, type StatusParts, withCrashes } from "../../pods/status/report.ts";
+import { type PodReport, withCrashes } from "../../pods/status/report.ts";
 import type { ObjectStore } from "../../sources/store.ts";
 import type { ClaimReport } from "../../standalone/claims/report.ts";
-import { progressOf, type VolumeReport } from "../../volumes/report.ts";
+import type { DeviceReport } from "../../volumes/view/report.ts";
 import { withClaimUsage } from "./claim-usage.ts";
-
-/** A volume that is attached or mounted for the node as a whole. */
-export interface DeviceReport extends Pick<VolumeReport, "steps" | "waitingFor" | "problem">, Noted {
-  name: string;
-  uniqueName: string;
-  plugin: string;
-  attach: string;
-  mount: string;
-  path?: string;
-  pods: string[];
-  /** The pod that used it last, while it is being taken down. */
-  lastPod?: string;
-}
-
-export function deviceReports({ volumes }: StatusParts): DeviceReport[] {
-  return volumes.actual.devices().map(({ volume, name, plugin, attach, attachable, mount, path, lastPod }) => {
-    const users = [
-      ...volumes.actual.mountsOf(volume).map((it) => it.pod ?? it.podUid),
-      ...volumes.desired.mountsOf(volume).map((it) => fullName(it.pod)),
-    ];
-    const progress = progressOf(volume, "", volumes.world(), volumes.reconciler);
-    return {
-      name,
-      uniqueName: volume,
-      plugin,
-      attach: attachable ? attach : "none",
-      mount,
-      path,
-      pods: [...new Set(users)],
-      lastPod: users.length === 0 ? lastPod : undefined,
-      ...progress,
-    };
-  });
-}
 
 export interface NodeStatus {
   node: { name: string; mode: string; root: string; runtime: string; agentRunning: boolean; synced: boolean };

@@ -196,7 +196,7 @@ export class Starter {
     state: PodState,
     sandbox: SandboxState,
   ): Promise<Started | undefined> {
-    const { config, host, machine, objects, volumes, monitor, events, services } = this.#context;
+    const { config, host, machine, objects, volumes, volumeView, holds, monitor, events, services } = this.#context;
     const { runtime, cgroups, starts, devices } = this.#engine;
     const pod = this.#pod;
     const { uid } = pod.metadata;
@@ -225,7 +225,7 @@ export class Starter {
 
     const create = async (): Promise<Started | undefined> => {
       await asConfigError(() => monitor.verify(uid, container));
-      if (!volumes.isReady(uid)) return undefined;
+      if (!volumeView.isReady(uid)) return undefined;
       const mounted = volumes.mountedVolumes(uid);
       const prepared = await asConfigError(() =>
         prepareMounts(host, container, { pod, volumes: mounted, environment }),
@@ -262,7 +262,7 @@ export class Starter {
       return { sandboxId: sandbox.id, containerId, mounts: prepared };
     };
     return starts.run(
-      () => (usesSubPath(container) ? volumes.holdingStill(uid, create) : create()),
+      () => (usesSubPath(container) ? holds.holdingStill(uid, create) : create()),
       this.#signal,
       this.#rank,
     );

@@ -223,7 +223,7 @@ export class PodManager {
       this.#workers.delete(worker.uid);
       for (const set of [this.#leaving, this.#refused, this.#undecided, this.#awaited, this.#blocked])
         set.delete(worker);
-      context.volumes.desired.forgetPod(worker.uid);
+      context.volumes.forgetPod(worker.uid);
       if (store.pod(worker.uid)) this.#follow([worker.uid]);
     }
     for (const listener of this.#listeners) listener(worker);

@@ -83,17 +83,17 @@ export class PodWorker {
   #closed = false;
 
   constructor(context: PodContext, neighbours: Neighbours, found: FoundPod) {
-    const { engine, volumes, objects } = context;
+    const { engine, volumeView, objects } = context;
     this.uid = found.uid;
     this.#context = context;
     this.#neighbours = neighbours;
     this.#record = found.record;
     this.#hasDirectory =
-      found.hasDirectory || found.mode !== undefined || volumes.actual.mountsOfPod(found.uid).length > 0;
+      found.hasDirectory || found.mode !== undefined || volumeView.actual.mountsOfPod(found.uid).length > 0;
     this.#dependencies = new Dependencies(objects, this.retryNow);
     this.containers = engine && new Containers(context, engine, this.uid, this.#heard);
     this.#subscriptions = [
-      volumes.watchPod(this.uid, this.#heard),
+      volumeView.watchPod(this.uid, this.#heard),
       ...(engine ? [engine.runtime.watch(this.uid, this.#heardFromRuntime)] : []),
     ];
     this.#needsProof = this.#hasDirectory || !engine?.runtime.expectNothingOf(this.uid);
@@ -176,7 +176,7 @@ export class PodWorker {
 
   /** Gives the pod's latest spec, or `undefined` if no source names it any more. */
   update(pod: Pod | undefined, verdict: Verdict): void {
-    const { volumes } = this.#context;
+    const { volumes, volumeView, holds } = this.#context;
     const [wasWanted, old] = [this.wanted, this.pod];
     this.pod = pod ?? old;
     this.listed = pod !== undefined;
@@ -207,11 +207,11 @@ export class PodWorker {
       pod &&
       verdict.is === "admitted" &&
       (this.wanted || this.#hasDirectory) &&
-      !(volumes.desired.isReleased(this.uid) && (!this.wanted || this.ending))
+      !(volumeView.desired.isReleased(this.uid) && (!this.wanted || this.ending))
     ) {
       if (this.wanted && !wasWanted) this.#prepared = false;
-      if (!this.ending || volumes.actual.mountsOfPod(this.uid).length > 0) {
-        if (!this.#prepared) volumes.setPaused(this.uid, true);
+      if (!this.ending || volumeView.actual.mountsOfPod(this.uid).length > 0) {
+        if (!this.#prepared) holds.pause(this.uid);
         volumes.setPod(pod);
       }
     }
@@ -287,7 +287,7 @@ export class PodWorker {
 
   /** Takes one step. Returns when the next is due, if nothing happens before. */
   async #advance(signal: AbortSignal): Promise<number> {
-    const { volumes } = this.#context;
+    const { volumeView } = this.#context;
     if (this.verdict.is !== "admitted" && this.wanted) {
       this.step = { op: "wait", for: this.verdict.is === "undecided" ? this.verdict.waitsFor : "admission" };
       return Number.POSITIVE_INFINITY;
@@ -295,7 +295,7 @@ export class PodWorker {
     if (
       this.pod &&
       !this.#prepared &&
-      (this.wanted ? !this.ending || this.#hasDirectory : !!volumes.desired.pod(this.uid))
+      (this.wanted ? !this.ending || this.#hasDirectory : !!volumeView.desired.pod(this.uid))
     )
       await this.#prepare(this.pod);
 
@@ -337,7 +337,7 @@ export class PodWorker {
   }
 
   #facts(): PodFacts {
-    const { volumes, config, boot } = this.#context;
+    const { volumeView, config, boot } = this.#context;
     const state = this.containers?.state ?? NOTHING;
     // Without a runtime, nobody can say that containers which an earlier run started have ended.
     const unknowable = !this.containers && this.#record?.sandboxBoot === boot;
@@ -350,7 +350,7 @@ export class PodWorker {
       inRuntime: state.sandboxes.length > 0,
       alive: isAlive(state) || !!this.containers?.mayHideTask,
       hasActions: this.containers ? this.containers.hasActions : !this.preview,
-      volumes: volumes.stageOf(this.uid),
+      volumes: volumeView.stageOf(this.uid),
       hasDirectory: this.#hasDirectory,
     };
   }
@@ -377,7 +377,7 @@ export class PodWorker {
       );
     await makePodDirectory(this.#context.host, pod.metadata.uid);
     this.#prepared = true;
-    this.#context.volumes.setPaused(this.uid, false);
+    this.#context.holds.resume(this.uid);
   }
 
   async #end(ending: Ending): Promise<void> {

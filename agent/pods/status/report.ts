@@ -6,8 +6,8 @@ import type { VolumeStats } from "../../../plugins/plugin.ts";
 import { PENDING } from "../../sources/objects.ts";
 import type { ObjectStore } from "../../sources/store.ts";
 import type { VolumeMonitor } from "../../volumes/health/monitor.ts";
-import type { VolumeManager } from "../../volumes/manager.ts";
-import type { VolumeReport } from "../../volumes/report.ts";
+import type { VolumeReport } from "../../volumes/view/report.ts";
+import type { VolumeView } from "../../volumes/view/view.ts";
 import { PATIENT_FAILURES } from "../health/checks.ts";
 import type { PodWorker } from "../lifecycle/worker.ts";
 import { subPathNotes } from "../mounts/sub-path-notes.ts";
@@ -64,7 +64,7 @@ export interface PodReport {
 
 export interface StatusParts {
   store: ObjectStore;
-  volumes: VolumeManager;
+  volumeView: VolumeView;
   monitor?: VolumeMonitor;
 }
 
@@ -122,9 +122,9 @@ export function withCrashes(report: PodReport): PodReport {
   return { ...report, problems };
 }
 
-export function volumesOf(uid: string, { volumes, monitor }: StatusParts): PodReport["volumes"] {
-  const mounted = volumes.mountedVolumes(uid);
-  return volumes.report(uid).map((report) => {
+export function volumesOf(uid: string, { volumeView, monitor }: StatusParts): PodReport["volumes"] {
+  const mounted = volumeView.mountedVolumes(uid);
+  return volumeView.report(uid).map((report) => {
     const mount = mounted.get(report.name);
     const { at: _, trouble, ...usage } = (mount && monitor?.measurementOf(mount)) ?? {};
     const unwell =

@@ -35,7 +35,7 @@ const STATS: Record<string, [keyof VolumeStats, string]> = {
 
 /** Starts counting. Returns what gives the text for `/metrics`. */
 export function watchMetrics(agent: Agent): () => Promise<string> {
-  const { volumes, pods, monitor, reporter, config } = agent;
+  const { volumeView, pods, monitor, reporter, config } = agent;
   const registers = [new Registry()];
   const histogram = (name: string, help: string, labelNames: string[], buckets = STORAGE_BUCKETS): Histogram =>
     new Histogram({ name, help, labelNames, buckets, registers });
@@ -51,7 +51,7 @@ export function watchMetrics(agent: Agent): () => Promise<string> {
     "status",
     "migrated",
   ]);
-  volumes.onAttempt(({ operation, startedAt, finishedAt = startedAt, failure }) => {
+  volumeView.onAttempt(({ operation, startedAt, finishedAt = startedAt, failure }) => {
     const { plugin } =
       "wanted" in operation ? operation.wanted : "mount" in operation ? operation.mount : operation.device;
     operations
@@ -120,11 +120,11 @@ export function watchMetrics(agent: Agent): () => Promise<string> {
   );
 
   return async () => {
-    await monitor.measure(volumes.actual.mounts(), { maxAgeMs: config.volumeStatsMs, waitMs: 1000 });
+    await monitor.measure(volumeView.actual.mounts(), { maxAgeMs: config.volumeStatsMs, waitMs: 1000 });
     for (const it of [totals, orphanErrors, stuck, abnormal, ...stats.map(([, own]) => own)]) it.reset();
     for (const [state, world] of [
-      ["desired_state_of_world", volumes.desired],
-      ["actual_state_of_world", volumes.actual],
+      ["desired_state_of_world", volumeView.desired],
+      ["actual_state_of_world", volumeView.actual],
     ] as const) {
       for (const [mount] of world.volumeNames().map((name) => world.mountsOf(name)))
         if (mount) totals.labels(plain(mount.plugin), state).inc();

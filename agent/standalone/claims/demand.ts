@@ -1,7 +1,7 @@
 import { type Claim, fullName, type Pod } from "../../../lib/kubernetes/objects.ts";
 import type { Entry } from "../../sources/source.ts";
 import type { ObjectStore } from "../../sources/store.ts";
-import { claimNameOf, usedVolumes } from "../../volumes/resolve.ts";
+import { claimNameOf, usedVolumes } from "../../volumes/populator/resolve.ts";
 import { type ClaimRecords, claimKey } from "./records.ts";
 
 /** The claims of a pod's generic ephemeral volumes. */

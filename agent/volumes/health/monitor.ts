@@ -9,8 +9,9 @@ import { MountChanges } from "../../../plugins/host/tasks/locate.ts";
 import type { VolumeStats } from "../../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../../plugins/registry.ts";
 import type { ActualMount } from "../actual-state.ts";
+import type { Core } from "../core.ts";
 import { mountKey } from "../desired-state.ts";
-import type { VolumeManager } from "../manager.ts";
+import { mountRef } from "../operations/requests.ts";
 import { type Running, treatDeadMount } from "./dead-mount.ts";
 import { MOUNTED_ELSEWHERE, mountsElsewhere } from "./mounted-elsewhere.ts";
 
@@ -35,7 +36,7 @@ const leftDead = ({ path }: ActualMount): { reason: string; message: string } =>
 export class VolumeMonitor {
   readonly #host: Host;
   readonly #registry: PluginRegistry;
-  readonly #volumes: VolumeManager;
+  readonly #core: Core;
   readonly #running: (podUid: string) => Running;
   /** When each mount that is dead was first found so. */
   readonly #deadSince = new Map<string, number>();
@@ -45,15 +46,10 @@ export class VolumeMonitor {
   /** Each question to a dead mount ties up a helper process, so those that may be dead queue apart, and few at a time. */
   readonly #limiters = { local: new Limiter(2), remote: new Limiter(3) };
 
-  constructor(
-    host: Host,
-    registry: PluginRegistry,
-    volumes: VolumeManager,
-    running: (podUid: string) => Running = () => [],
-  ) {
+  constructor(host: Host, registry: PluginRegistry, core: Core, running: (podUid: string) => Running = () => []) {
     this.#host = host;
     this.#registry = registry;
-    this.#volumes = volumes;
+    this.#core = core;
     this.#running = running;
   }
 
@@ -78,7 +74,7 @@ export class VolumeMonitor {
 
   /** Makes sure of a pod's mounts, just before a container starts on them. Throws if one does not answer, or stays dead. */
   async verify(uid: string, starting?: V1Container): Promise<void> {
-    await Promise.all(this.#volumes.actual.mountsOfPod(uid).map((mount) => this.#check(mount, starting)));
+    await Promise.all(this.#core.actual.mountsOfPod(uid).map((mount) => this.#check(mount, starting)));
   }
 
   async #conditionOf({ isMount, path, plugin }: ActualMount): Promise<"sound" | "gone" | "stale"> {
@@ -89,7 +85,7 @@ export class VolumeMonitor {
 
   /** Has a mount made again if it needs that. Returns "left dead" if its driver's recovery is waited for instead. */
   async #check(mount: ActualMount, starting?: V1Container): Promise<"left dead" | undefined> {
-    const { actual } = this.#volumes;
+    const { actual } = this.#core;
     const { layout } = this.#host;
     // The runtime would make a missing directory, so a driver's target is watched even if it is no mount.
     const watched = mount.isMount || isWithin(mount.path, layout.volume(mount));
@@ -105,7 +101,7 @@ export class VolumeMonitor {
       `a mount is ${condition}, and is made again`,
     );
     actual.setMount({ ...mount, state: "uncertain" });
-    this.#volumes.changed([mount.volume]);
+    this.#core.changes.announce([mount.volume]);
     return undefined;
   }
 
@@ -122,7 +118,7 @@ export class VolumeMonitor {
 
   /** Ends the back-off of a device that a mount elsewhere held up, once that has gone. */
   async #findFreed(): Promise<void> {
-    const { actual, reconciler } = this.#volumes;
+    const { actual, reconciler } = this.#core;
     for (const device of actual.devices()) {
       const held = reconciler.attemptsOf(device.volume).some(({ failure }) => failure?.reason === MOUNTED_ELSEWHERE);
       if (!held || actual.mountsOf(device.volume).length > 0) continue;
@@ -132,13 +128,13 @@ export class VolumeMonitor {
 
   async #findVanished(): Promise<void> {
     const present = new Set((await this.#host.mountsWithin(this.#host.layout.root)).map(({ at }) => at));
-    for (const mount of this.#volumes.actual.mounts())
+    for (const mount of this.#core.actual.mounts())
       if (mount.isMount && !present.has(mount.path)) await this.#check(mount);
   }
 
   async #checkRemote(): Promise<void> {
     const remote = await this.#host.remoteMounts();
-    const mounts = this.#volumes.actual.mounts();
+    const mounts = this.#core.actual.mounts();
     for (const mount of mounts) if (remote.has(mount.path)) void this.#measure(mount, "remote");
     const keys = new Set(mounts.map(mountKey));
     for (const key of this.#measurements.keys()) if (!keys.has(key)) this.#measurements.delete(key);
@@ -159,13 +155,18 @@ export class VolumeMonitor {
     await withinMs(waitMs, all);
   }
 
+  async #stats(mount: ActualMount, signal: AbortSignal): Promise<VolumeStats | undefined> {
+    const ref = mountRef(mount, this.#core.actual, this.#host.layout);
+    return this.#registry.byName(mount.plugin)?.stats?.(ref, signal);
+  }
+
   #measure(mount: ActualMount, kind: "local" | "remote"): Promise<void> {
     const key = mountKey(mount);
     const note = (fields: Omit<Measurement, "at">): void =>
       void this.#measurements.set(key, { ...fields, at: Date.now() });
     const work = async (): Promise<void> => {
       // A question holds the mount open, which would make its unmount fail.
-      if (this.#volumes.actual.mount(mount)?.state !== "mounted") return;
+      if (this.#core.actual.mount(mount)?.state !== "mounted") return;
       const trouble = {
         reason: "MountNotResponding",
         message: `${mount.path} does not answer; its server or daemon may be down`,
@@ -174,10 +175,7 @@ export class VolumeMonitor {
       try {
         const found = await this.#check(mount).finally(() => clearTimeout(suspicion));
         if (found === "left dead") return note({ trouble: leftDead(mount) });
-        note(
-          (await withDeadline(STATS_DEADLINE_MS, this.#stop.signal, (signal) => this.#volumes.stats(mount, signal))) ??
-            {},
-        );
+        note((await withDeadline(STATS_DEADLINE_MS, this.#stop.signal, (signal) => this.#stats(mount, signal))) ?? {});
       } catch (error) {
         note(reasonOf(error, "") === trouble.reason ? { trouble } : {});
       }

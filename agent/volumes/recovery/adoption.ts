@@ -1,13 +1,16 @@
+import type { MountPlace } from "../../../plugins/host/layout.ts";
 import type { PluginRegistry } from "../../../plugins/registry.ts";
 import { type ActualState, actualOf } from "../actual-state.ts";
-import type { DesiredMount } from "../desired-state.ts";
-import { mountRequest } from "../requests.ts";
+import type { Core } from "../core.ts";
+import { type DesiredMount, mountKey } from "../desired-state.ts";
+import { mountRequest } from "../operations/requests.ts";
+import type { Ledger } from "./ledger.ts";
 
 /**
  * Compares a mount that was found at start with what its pod asks for, so that one which is in order is not
  * touched. This only reads the machine.
  */
-export async function adopt(wanted: DesiredMount, actual: ActualState, registry: PluginRegistry): Promise<void> {
+async function adopt(wanted: DesiredMount, actual: ActualState, registry: PluginRegistry): Promise<void> {
   const found = actual.mount(wanted);
   if (!found?.found) return;
   const plugin = registry.byName(wanted.plugin);
@@ -47,4 +50,49 @@ export async function adopt(wanted: DesiredMount, actual: ActualState, registry:
     attachable: attach !== "detached",
     found: false,
   });
+}
+
+/** The found mounts that are being compared with their pod's spec. No operation touches one meanwhile. */
+export class Adoptions {
+  readonly #core: Core;
+  readonly #registry: PluginRegistry;
+  readonly #ledger: Ledger;
+  readonly #underWay = new Map<string, Promise<void>>();
+
+  constructor(core: Core, registry: PluginRegistry, ledger: Ledger) {
+    this.#core = core;
+    this.#registry = registry;
+    this.#ledger = ledger;
+  }
+
+  isUnderWay(place: MountPlace): boolean {
+    return this.#underWay.has(mountKey(place));
+  }
+
+  /** Resolves when those that have been begun are over. */
+  async finished(): Promise<void> {
+    await Promise.all(this.#underWay.values());
+  }
+
+  /** Begins the comparison, if this mount was found at start and has had none. */
+  consider(wanted: DesiredMount): void {
+    if (this.#core.actual.mount(wanted)?.found && !this.isUnderWay(wanted))
+      this.#underWay.set(mountKey(wanted), this.#adopt(wanted));
+  }
+
+  async #adopt(wanted: DesiredMount): Promise<void> {
+    const { actual, changes } = this.#core;
+    const found = actual.mount(wanted);
+    await adopt(wanted, actual, this.#registry);
+    // What a kubelet made gets its second record now, while the spec is at hand.
+    if (found?.names.length === 0) {
+      const device = actual.device(wanted.volume);
+      await Promise.allSettled([
+        this.#ledger.saveMount(wanted, actual.mount(wanted)),
+        device && this.#ledger.saveDevice(wanted.volume, device),
+      ]);
+    }
+    this.#underWay.delete(mountKey(wanted));
+    changes.announce([wanted.volume, found?.volume ?? wanted.volume], [wanted.podUid]);
+  }
 }

@@ -1,15 +1,15 @@
-import { reasonOf, refusal, VolumeError } from "../../lib/errors.ts";
-import { isBuiltIn } from "../../plugins/flexvolume/built-in-names.ts";
-import { isDeviceInUse } from "../../plugins/host/disks/device-in-use.ts";
-import type { Host } from "../../plugins/host/host.ts";
-import type { DeviceRequest, MountRequest, VolumePlugin } from "../../plugins/plugin.ts";
-import type { PluginRegistry } from "../../plugins/registry.ts";
-import type { ActualDevice, ActualMount, ActualState } from "./actual-state.ts";
-import type { DesiredMount } from "./desired-state.ts";
-import { mountedElsewhere, mountsElsewhere, placesOf, rememberMountsElsewhere } from "./health/mounted-elsewhere.ts";
-import { driverGaveUp, innerMounts, releaseStrays } from "./health/stray-mounts.ts";
-import type { Handshake, Operation } from "./planner.ts";
-import type { Ledger } from "./recovery/ledger.ts";
+import { reasonOf, refusal, VolumeError } from "../../../lib/errors.ts";
+import { isBuiltIn } from "../../../plugins/flexvolume/built-in-names.ts";
+import { isDeviceInUse } from "../../../plugins/host/disks/device-in-use.ts";
+import type { Host } from "../../../plugins/host/host.ts";
+import type { DeviceRequest, MountRequest, VolumePlugin } from "../../../plugins/plugin.ts";
+import type { PluginRegistry } from "../../../plugins/registry.ts";
+import type { ActualDevice, ActualMount, ActualState } from "../actual-state.ts";
+import type { DesiredMount } from "../desired-state.ts";
+import { mountedElsewhere, mountsElsewhere, placesOf, rememberMountsElsewhere } from "../health/mounted-elsewhere.ts";
+import { driverGaveUp, innerMounts, releaseStrays } from "../health/stray-mounts.ts";
+import type { Handshake, Operation } from "../planner.ts";
+import type { Ledger } from "../recovery/ledger.ts";
 import { mountRef, mountRequest } from "./requests.ts";
 import { begin, complete, type Outcome } from "./transitions.ts";
 

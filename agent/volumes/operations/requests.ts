@@ -1,10 +1,10 @@
 /** Turns the manager's state into what plugins are handed. */
 
-import { fullName } from "../../lib/kubernetes/objects.ts";
-import type { Layout } from "../../plugins/host/layout.ts";
-import type { MountRef, MountRequest } from "../../plugins/plugin.ts";
-import { type ActualMount, type ActualState, pathOf } from "./actual-state.ts";
-import type { DesiredMount } from "./desired-state.ts";
+import { fullName } from "../../../lib/kubernetes/objects.ts";
+import type { Layout } from "../../../plugins/host/layout.ts";
+import type { MountRef, MountRequest } from "../../../plugins/plugin.ts";
+import { type ActualMount, type ActualState, pathOf } from "../actual-state.ts";
+import type { DesiredMount } from "../desired-state.ts";
 
 export function mountRequest(wanted: DesiredMount, actual: ActualState): MountRequest<unknown> {
   const { podUid, plugin, name, block, directory, pod, description, volume } = wanted;

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
 import type { V1Volume } from "@kubernetes/client-node";
-import { messageOf, reasonOf, VolumeError } from "../../lib/errors.ts";
-import { fullName, type NodeFacts, type Objects, type Pod } from "../../lib/kubernetes/objects.ts";
-import { units } from "../../lib/kubernetes/quantity.ts";
-import type { Layout } from "../../plugins/host/layout.ts";
-import type { PluginRegistry } from "../../plugins/registry.ts";
-import type { ActualState } from "./actual-state.ts";
-import { type DesiredMount, type DesiredPod, mountKey, volumeName } from "./desired-state.ts";
+import { messageOf, reasonOf, VolumeError } from "../../../lib/errors.ts";
+import { fullName, type NodeFacts, type Objects, type Pod } from "../../../lib/kubernetes/objects.ts";
+import { units } from "../../../lib/kubernetes/quantity.ts";
+import type { Layout } from "../../../plugins/host/layout.ts";
+import type { PluginRegistry } from "../../../plugins/registry.ts";
+import type { ActualState } from "../actual-state.ts";
+import { type DesiredMount, type DesiredPod, mountKey, volumeName } from "../desired-state.ts";
 import { resolveVolume, usedVolumes } from "./resolve.ts";
 
 export interface PopulatorContext {

@@ -1,5 +1,5 @@
 import type { V1Volume } from "@kubernetes/client-node";
-import { VolumeError } from "../../lib/errors.ts";
+import { VolumeError } from "../../../lib/errors.ts";
 import {
   allContainers,
   type Claim,
@@ -7,9 +7,9 @@ import {
   type Objects,
   type Pod,
   requireObject,
-} from "../../lib/kubernetes/objects.ts";
-import { describeMismatch, matchesNode } from "../../lib/kubernetes/selectors.ts";
-import type { VolumeSpec } from "../../plugins/plugin.ts";
+} from "../../../lib/kubernetes/objects.ts";
+import { describeMismatch, matchesNode } from "../../../lib/kubernetes/selectors.ts";
+import type { VolumeSpec } from "../../../plugins/plugin.ts";
 
 /** The volumes of a pod that a container uses. An `image` volume is the runtime's business. */
 export function usedVolumes(pod: Pod): V1Volume[] {

@@ -1,10 +1,10 @@
-import { fullName } from "../../lib/kubernetes/objects.ts";
-import type { Problem } from "../../lib/problem.ts";
-import { PENDING } from "../sources/objects.ts";
-import type { ActualMount } from "./actual-state.ts";
-import { type DesiredMount, mountKey } from "./desired-state.ts";
-import { type Operation, planVolume, type Step, scopeOf, type World } from "./planner.ts";
-import type { Attempt, Reconciler } from "./reconciler.ts";
+import { fullName } from "../../../lib/kubernetes/objects.ts";
+import type { Noted, Problem } from "../../../lib/problem.ts";
+import { PENDING } from "../../sources/objects.ts";
+import type { ActualMount } from "../actual-state.ts";
+import { type DesiredMount, mountKey } from "../desired-state.ts";
+import { type Operation, planVolume, type Step, scopeOf, type World } from "../planner.ts";
+import type { Attempt, Reconciler } from "../reconciler.ts";
 
 export interface StepReport {
   op: Operation["op"];
@@ -32,6 +32,19 @@ export interface VolumeReport {
   problem?: Pick<Problem, "reason" | "message"> & { since?: string; attempts?: number; nextRetry?: string };
   notes?: Problem[];
   steps: StepReport[];
+}
+
+/** A volume that is attached or mounted for the node as a whole. */
+export interface DeviceReport extends Pick<VolumeReport, "steps" | "waitingFor" | "problem">, Noted {
+  name: string;
+  uniqueName: string;
+  plugin: string;
+  attach: string;
+  mount: string;
+  path?: string;
+  pods: string[];
+  /** The pod that used it last, while it is being taken down. */
+  lastPod?: string;
 }
 
 const time = (ms: number): string => new Date(ms).toISOString();
