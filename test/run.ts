@@ -1,4 +1,5 @@
 // `npm test`: gets what the tests need, runs them, and lists what was skipped. With --no-skips that is a failure.
+// With --slow it runs the files named *.slow.test.ts, which are otherwise left out.
 import { spawnSync } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -10,10 +11,12 @@ provision();
 
 const directory = mkdtempSync(join(tmpdir(), "vt-report-"));
 const report = join(directory, "report.json");
-const args = process.argv.slice(2).filter((arg) => arg !== "--no-skips");
+const args = process.argv.slice(2).filter((arg) => arg !== "--no-skips" && arg !== "--slow");
+const projects = process.argv.includes("--slow") ? ["slow"] : ["unit", "system"];
 const vitest = [
   join(TOP, "node_modules/vitest/vitest.mjs"),
   "run",
+  ...projects.map((name) => `--project=${name}`),
   "--reporter=default",
   "--reporter=json",
   `--outputFile.json=${report}`,
