@@ -1,6 +1,6 @@
 import { Layout } from "../../plugins/host/layout.ts";
 import type { Config } from "../config/settings.ts";
-import { recallSettings } from "../node/root.ts";
+import { recallSettings } from "../node/root/remembered-settings.ts";
 import type { Invocation } from "./command.ts";
 
 export const layoutOf = (config: Config): Layout => new Layout(config.rootDir);

@@ -7,7 +7,7 @@ import { findProgram } from "../../../plugins/host/exec.ts";
 import { MountTable } from "../../../plugins/host/mounts/mount-table.ts";
 import { kindOf } from "../../../plugins/host/tasks/locate.ts";
 import type { Config } from "../../config/settings.ts";
-import { answers, kubeletIsLive } from "../../node/root.ts";
+import { answers, kubeletIsLive } from "../../node/root/guards.ts";
 import type { NodeStatus } from "../../node/status/status.ts";
 import { askAgent } from "../../server/control.ts";
 import type { Run } from "../command.ts";

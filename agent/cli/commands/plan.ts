@@ -1,7 +1,8 @@
 import { resolve } from "node:path";
 import { UsageError } from "../../../lib/problem.ts";
 import type { Config } from "../../config/settings.ts";
-import { inspect, planFor, readManifests } from "../../node/inspection.ts";
+import { inspect, readManifests } from "../../node/inspection/inspect.ts";
+import { planFor } from "../../node/inspection/plan.ts";
 import type { Invocation, Run } from "../command.ts";
 import { expectPaths } from "../paths.ts";
 import { idleWarning, withAgentsSettings } from "../settings.ts";

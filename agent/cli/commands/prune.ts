@@ -28,11 +28,10 @@ async function withoutAgent(invocation: Invocation, use: (pruner: Pruner) => Pro
       "no agent is running, so give the manifests that it reads, with --pod-manifest-path and --manifest-url",
     );
   }
-  const [{ assemble, startDrivers }, { readManifests }, { lockRoot }] = await Promise.all([
-    import("../../node/agent.ts"),
-    import("../../node/inspection.ts"),
-    import("../../node/root.ts"),
-  ]);
+  const { assemble } = await import("../../node/assembly/parts.ts");
+  const { startDrivers } = await import("../../node/drivers.ts");
+  const { readManifests } = await import("../../node/inspection/inspect.ts");
+  const { lockRoot } = await import("../../node/root/lock.ts");
   const readOnly = !!invocation.options["dry-run"];
   const unlock = readOnly ? undefined : lockRoot(layout);
   const node = await assemble(config, { log: silentLog, readOnly });

@@ -85,7 +85,8 @@ export async function fetchStatus(invocation: Invocation): Promise<NodeStatus> {
   if (live) return live;
   if (!existsSync(layout.root))
     throw new Error(`${layout.root} does not exist, so no agent has run there. Is --root-dir right?`);
-  const { inspect, readManifests, statusFromDisk } = await import("../../node/inspection.ts");
+  const { inspect, readManifests } = await import("../../node/inspection/inspect.ts");
+  const { statusFromDisk } = await import("../../node/inspection/status.ts");
   const config = withAgentsSettings(invocation);
   const update = await readManifests(config, [config.manifestPath].filter(Boolean));
   return withLastKnown(await inspect(config, update, statusFromDisk, { withoutCluster: "go on" }), layout);
