@@ -17,9 +17,3 @@ export async function switchable(cluster, node) {
   }
   return { kubeconfig, set, close: proxy.close };
 }
-
-/** The messages of an object's events with this reason. */
-export const eventsOf = async (cluster, name, reason) =>
-  (await cluster.get(`events?fieldSelector=involvedObject.name=${name},reason=${reason}`)).items.map(
-    (it) => it.message,
-  );

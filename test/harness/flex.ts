@@ -1,5 +1,10 @@
 import { join } from "node:path";
+import { pod } from "./objects.ts";
+import { TOP } from "./tools.ts";
 import { put, read } from "./util.ts";
+
+/** The attachable example driver. */
+export const LOOP_FLEX = join(TOP, "fixtures/flex/example~loop/loop");
 
 export const SUCCEED = `echo '{"status":"Success"}'`;
 export const FAIL = `echo '{"status":"Failure","message":"no"}'; exit 1`;
@@ -17,3 +22,6 @@ export function installFlex(node, driver, cases) {
       .split("\n")
       .map((line) => line.split("|"));
 }
+
+/** A pod that has a flexVolume at /data. */
+export const flexUser = (name, driver, options) => pod(name, { data: { flexVolume: { driver, options } } });

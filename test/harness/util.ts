@@ -1,6 +1,6 @@
 import { execFile, execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
@@ -37,6 +37,7 @@ export function put(path, content, mode) {
 
 export const read = (...parts) => readFileSync(join(...parts), "utf8");
 export const list = (...parts) => (existsSync(join(...parts)) ? readdirSync(join(...parts)).sort() : []);
+export const modeOf = (path) => (statSync(path).mode & 0o7777).toString(8);
 export const sh = (script, ...args) => execFileSync("sh", ["-ec", script, "sh", ...args], { encoding: "utf8" }).trim();
 
 /** The mounts under a directory, read independently of the code under test. */
