@@ -13,7 +13,7 @@ export async function bundledForGuest(script) {
 }
 
 /** Boots, runs a shell script as PID 1, and resolves with all that was printed. `$SHARED` is a directory that both sides can write. */
-export async function inGuest(script, { shared = directoryWith() } = {}) {
+export async function inGuest(script, { shared = directoryWith(), timeoutMs = 280_000 } = {}) {
   const init = put(
     join(shared, "init"),
     `#!/bin/bash
@@ -46,7 +46,7 @@ sleep 10
   // The guest signals its whole process group as it ends.
   const { stdout, stderr } = await run("setsid", ["--wait", "linux.uml", ...options], {
     env: { ...process.env, TMPDIR: "/run" },
-    timeout: 280_000,
+    timeout: timeoutMs,
   });
   return `${stdout}${stderr}`.replaceAll("\r", "");
 }
