@@ -7,7 +7,7 @@ process.umask(0o022);
 process.stdout.on("error", () => {});
 // A command that is left with nothing to wait for has not succeeded.
 process.exitCode = 1;
-void runCommandLine(process.argv.slice(2)).then(async (status) => {
+runCommandLine(process.argv.slice(2)).then(async (status) => {
   await Promise.all(
     [process.stdout, process.stderr].map((stream) => new Promise((resolve) => stream.write("", resolve))),
   );

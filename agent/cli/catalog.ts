@@ -114,7 +114,7 @@ export const COMMANDS: Record<string, Command> = {
     options: {},
     settings: [],
     args: [0, 0],
-    load: async () => ({ run: (await import("./commands/reference.ts")).completion(COMMANDS) }),
+    load: () => import("./commands/completion.ts"),
   },
   manual: {
     usage: "",
@@ -122,6 +122,6 @@ export const COMMANDS: Record<string, Command> = {
     options: {},
     settings: [],
     args: [0, 0],
-    load: async () => ({ run: (await import("./commands/reference.ts")).manual(COMMANDS) }),
+    load: () => import("./commands/manual.ts"),
   },
 };

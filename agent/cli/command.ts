@@ -12,6 +12,8 @@ export interface Invocation extends LoadedConfig {
   json: boolean;
   /** The whole command line. */
   argv: string[];
+  /** All commands, for those that describe them. */
+  commands: Record<string, Command>;
 }
 
 /** Resolves with the exit status: 0 if all is well, 1 if there are problems. */

@@ -7,6 +7,11 @@ import { SETTINGS, type Setting } from "../config/settings.ts";
 import { flag } from "../config/values.ts";
 import type { Command } from "./command.ts";
 
+function shownDefault(key: string, initial: unknown): string | undefined {
+  if (typeof initial === "object" || !initial) return undefined;
+  return key.endsWith("Ms") ? `${Number(initial) / 1000}s` : String(initial);
+}
+
 /** Every flag that a command accepts. */
 export function optionsOf({ options, settings }: Command): Record<string, Options> {
   const all: Record<string, Options> = {
@@ -20,18 +25,21 @@ export function optionsOf({ options, settings }: Command): Record<string, Option
   };
   for (const [key, { flag: name, parse, initial, about }] of Object.entries<Setting<unknown>>(SETTINGS)) {
     const hidden = settings !== "all" && !settings.some((it) => it === key);
-    const shown =
-      typeof initial === "object" || !initial
-        ? undefined
-        : key.endsWith("Ms")
-          ? `${Number(initial) / 1000}s`
-          : String(initial);
+    const shown = shownDefault(key, initial);
     if (name)
       all[name] = { type: parse === flag ? "boolean" : "string", describe: about, hidden, defaultDescription: shown };
   }
   for (const name of IDLE_FLAGS) all[name] = { type: "string", hidden: true };
   for (const name of IDLE_SWITCHES) all[name] = { type: "boolean", hidden: true };
   return all;
+}
+
+function unknownFlag(word: string, names: string[]): UsageError {
+  const typed = word.replace(/=.*/s, "");
+  // A letter or two are near to any short name.
+  const candidates = typed.length > 3 ? names.map((name) => `--${name}`) : [];
+  const usual = names.includes("stdin") ? ' A command and its flags go after "--".' : " --help lists the flags.";
+  return new UsageError(`unknown flag ${typed}.${didYouMean(typed, candidates) || usual}`);
 }
 
 /** Reads flags as the kubelet does, and refuses what yargs would guess at. Every flag comes out as `--name=value`. */
@@ -52,13 +60,7 @@ export function normalise(
     const given = long?.replaceAll("_", "-") ?? names.find((name) => name === short || options[name]?.alias === short);
     if (given === "help" || short === "h" || given === "version")
       return { flags: [given === "version" ? "--version" : "--help"], args: [], rest: [] };
-    if (!given || !names.includes(given)) {
-      const typed = word.replace(/=.*/s, "");
-      // A letter or two are near to any short name.
-      const candidates = typed.length > 3 ? names.map((name) => `--${name}`) : [];
-      const usual = "stdin" in options ? ' A command and its flags go after "--".' : " --help lists the flags.";
-      throw new UsageError(`unknown flag ${typed}.${didYouMean(typed, candidates) || usual}`);
-    }
+    if (!given || !names.includes(given)) throw unknownFlag(word, names);
     const attached = value !== "" || word.includes("=");
     if (options[given]?.type === "boolean") {
       // Short switches may be run together, as in -it.

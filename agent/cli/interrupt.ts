@@ -3,12 +3,13 @@ export function interruption(deafMs = 0): AbortSignal {
   const controller = new AbortController();
   const from = Date.now() + deafMs;
   for (const name of ["SIGINT", "SIGTERM", "SIGHUP"])
-    process.on(name, () => Date.now() >= from && controller.abort(name));
+    process.on(name, () => {
+      if (Date.now() >= from) controller.abort(name);
+    });
   return controller.signal;
 }
 
 export function aborted(signal: AbortSignal): Promise<void> {
-  return new Promise((resolve) =>
-    signal.aborted ? resolve() : signal.addEventListener("abort", () => resolve(), { once: true }),
-  );
+  if (signal.aborted) return Promise.resolve();
+  return new Promise((resolve) => signal.addEventListener("abort", () => resolve(), { once: true }));
 }

@@ -7,6 +7,7 @@ import { runOf } from "../../server/streams.ts";
 import type { Run } from "../command.ts";
 import { explained } from "../flags.ts";
 import { findContainer } from "../pods/container.ts";
+import { warn } from "../views/output.ts";
 
 export const run: Run = async (invocation) => {
   const { follow, previous, timestamps, tail, since } = invocation.options;
@@ -14,8 +15,7 @@ export const run: Run = async (invocation) => {
   const sinceMs = since === undefined ? undefined : Date.now() - explained("--since", () => duration(since, ""));
   const { client, pod, name, waiting, look } = await findContainer(invocation);
   const { id, logPath, reason } = runOf(await look(), name, { previous: !!previous, waiting });
-  if (reason === "StartError")
-    process.stderr.write(`volumelet: container "${name}" could not be started. "volumelet explain ${pod}" says why\n`);
+  if (reason === "StartError") warn(`container "${name}" could not be started. "volumelet explain ${pod}" says why`);
   let lost: unknown;
   const isRunning = async (): Promise<boolean> => {
     try {
@@ -32,9 +32,9 @@ export const run: Run = async (invocation) => {
     timestamps: !!timestamps,
     follow: follow ? isRunning : undefined,
   });
-  await pipeline(lines, process.stdout, { end: false }).catch(
-    (error) => hasCode(error, "EPIPE") || Promise.reject(error),
-  );
+  await pipeline(lines, process.stdout, { end: false }).catch((error) => {
+    if (!hasCode(error, "EPIPE")) throw error;
+  });
   if (lost) throw new Error(`the log is followed no further, and the container may still run: ${messageOf(lost)}`);
   return 0;
 };

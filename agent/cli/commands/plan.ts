@@ -6,7 +6,7 @@ import { planFor } from "../../node/inspection/plan.ts";
 import type { Invocation, Run } from "../command.ts";
 import { expectPaths } from "../paths.ts";
 import { idleWarning, withAgentsSettings } from "../settings.ts";
-import { print, printJson } from "../views/output.ts";
+import { print, printJson, warn } from "../views/output.ts";
 import { planLines } from "../views/plan.ts";
 
 /** Prints the plan for `paths`, or without any, for the configured sources. */
@@ -36,7 +36,7 @@ export async function printPlan(
     plan.notes.push({ reason: "Assumed", message });
   }
   const warning = idleWarning(invocation);
-  if (warning) process.stderr.write(`volumelet: ${warning}\n`);
+  if (warning) warn(warning);
   if (invocation.json) printJson(plan);
   else print(planLines(plan));
   return plan.problems.length > 0 ? 1 : 0;

@@ -1,13 +1,14 @@
 import { existsSync } from "node:fs";
-import { createInterface } from "node:readline/promises";
 import { silentLog } from "../../../lib/log.ts";
 import { UsageError } from "../../../lib/problem.ts";
-import { counted, plain } from "../../../lib/text/terminal.ts";
+import { counted } from "../../../lib/text/terminal.ts";
 import { askAgent } from "../../server/control.ts";
 import type { Reclaim } from "../../standalone/claims/reclaim.ts";
 import type { Invocation, Run } from "../command.ts";
+import { confirm } from "../confirm.ts";
 import { layoutOf, withAgentsSettings } from "../settings.ts";
-import { paint, print, printJson, table } from "../views/output.ts";
+import { print, printJson } from "../views/output.ts";
+import { prunedJson, releasedLines, resultLine } from "../views/prune.ts";
 
 /** Deleting a large volume takes as long as it takes. */
 const PRUNE_TIMEOUT_MS = 24 * 60 * 60_000;
@@ -51,28 +52,10 @@ async function withoutAgent(invocation: Invocation, use: (pruner: Pruner) => Pro
   }
 }
 
-async function confirm(question: string): Promise<boolean> {
-  process.stderr.write(`${question} [y/N] `);
-  const lines = createInterface({ input: process.stdin });
-  for await (const line of lines) return /^y(es)?$/i.test(line.trim());
-  process.stderr.write("\n");
-  return false;
-}
-
-/** An outcome tells what has been done, and the listing comes before that. */
-function foretell({ action, outcome }: Reclaim): string {
-  if (action !== "delete") return outcome;
-  return outcome.replace(/^deleted by (.*)/, "would delete, through $1").replace(/^(delete|archive)d/, "would $1");
-}
-
 async function prune({ options, json }: Invocation, pruner: Pruner): Promise<number> {
   const { released } = pruner;
   const chosen = released.filter(({ action }) => action !== "keep");
-  const rows = released.map((it) => [it.claim, it.volume, it.capacity ?? "-", it.reclaimPolicy, foretell(it)]);
-  const listing =
-    released.length > 0
-      ? table([["CLAIM", "VOLUME", "CAPACITY", "POLICY", "DATA"], ...rows])
-      : ["No claim is released."];
+  const listing = releasedLines(released);
   const asks = chosen.length > 0 && !options["dry-run"] && !options.yes;
   if (!json) print(listing);
   else if (asks) process.stderr.write(`${listing.join("\n")}\n`);
@@ -80,16 +63,8 @@ async function prune({ options, json }: Invocation, pruner: Pruner): Promise<num
   const declined = asks && !(await confirm(`Prune ${counted(chosen.length, "claim")}? This cannot be undone.`));
   const results =
     options["dry-run"] || declined || chosen.length === 0 ? [] : await pruner.prune(chosen.map(({ uid }) => uid));
-  if (json)
-    printJson({
-      claims: released.map((plan) => results.find(({ uid }) => uid === plan.uid) ?? { ...plan, done: false }),
-    });
-  else
-    print(
-      results.map(({ claim, outcome, error }) =>
-        error ? `${paint("red", "!")} ${plain(`${claim}: ${error}`)}` : plain(`${claim}: ${outcome}`),
-      ),
-    );
+  if (json) printJson(prunedJson(released, results));
+  else print(results.map(resultLine));
   if (declined) process.stderr.write("Nothing was pruned. In a script, give --yes.\n");
   return declined || results.some(({ error }) => error) ? 1 : 0;
 }

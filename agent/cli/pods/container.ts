@@ -3,8 +3,8 @@ import { Observer } from "../../../cri/observer.ts";
 import { NOTHING, type PodState } from "../../../cri/state.ts";
 import { didYouMean } from "../../../lib/text/suggest.ts";
 import type { Invocation } from "../command.ts";
-import { fetchStatus } from "../commands/status.ts";
 import { layoutOf, withAgentsSettings } from "../settings.ts";
+import { fetchStatus } from "./fetch-status.ts";
 import { podsNamed } from "./find-pod.ts";
 
 export interface Target {

@@ -67,7 +67,7 @@ export class Session {
     const stream: Stream = {
       ended,
       write: (data) => this.#send(id, 0, data),
-      end: () => void this.#send(id, FIN, Buffer.alloc(0)),
+      end: () => this.#send(id, FIN, Buffer.alloc(0)),
     };
     return new Promise((resolve) => this.#streams.set(id, { onReply: () => resolve(stream), onData, onEnd }));
   }

@@ -2,12 +2,11 @@
 import { readdirSync, statSync } from "node:fs";
 import { join, relative } from "node:path";
 import { allContainers } from "../../../lib/kubernetes/objects.ts";
-import { plain } from "../../../lib/text/terminal.ts";
 import { isWithin } from "../../../plugins/host/layout.ts";
 import type { Agent } from "../../node/agent.ts";
 import type { PodWorker } from "../../pods/lifecycle/worker.ts";
 import type { ContainerMount } from "../../pods/mounts/mounts.ts";
-import { paint, table } from "../views/output.ts";
+import type { table } from "../views/output.ts";
 
 /** The fields are part of `try -o json`. */
 export interface ContainerView {
@@ -72,20 +71,6 @@ export async function viewsOf(
       }),
     ],
   }));
-}
-
-export function viewLines({ pod, container, mounts }: ContainerView): string[] {
-  const rows = mounts.map((it) => [
-    it.mountPath,
-    it.readOnly ? "ro" : "rw",
-    it.filesystem,
-    it.source ?? "",
-    it.files?.join(" ") ?? "",
-  ]);
-  return [
-    paint("bold", plain(`pod ${pod}, container ${container}`)),
-    ...(rows.length > 0 ? table(rows, "  ") : ["no volumes"]).map((line) => `  ${line}`),
-  ];
 }
 
 /** Mounts each container's volumes under `containers/<namespace>/<pod>/<container>`, as the runtime would. */

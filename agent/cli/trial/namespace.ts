@@ -19,7 +19,7 @@ export function runAttached(
 ): Promise<number> {
   const child = spawn(file, args, { env: options.env, cwd: options.cwd, stdio: [0, options.stdout ?? 1, 2] });
   const signals = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
-  const forward = (signal: NodeJS.Signals): void => void child.kill(signal);
+  const forward = (signal: NodeJS.Signals): boolean => child.kill(signal);
   for (const signal of signals) process.on(signal, forward);
   return new Promise<number>((resolve, reject) => {
     child
@@ -36,7 +36,8 @@ export async function reenter(argv: string[]): Promise<number> {
   if (!unshare) throw new Error('"try" needs the program unshare, which is part of util-linux');
   const works = (flags: string[]): boolean => spawnSync(unshare, [...flags, "true"], { stdio: "ignore" }).status === 0;
   const mount = ["--mount", "--propagation", "private"];
-  const choices = [...(process.getuid?.() === 0 ? [mount] : []), ["--user", "--map-root-user", ...mount]];
+  const user = ["--user", "--map-root-user", ...mount];
+  const choices = process.getuid?.() === 0 ? [mount, user] : [user];
   const flags = choices.find(works);
   if (!flags) {
     throw new Error(

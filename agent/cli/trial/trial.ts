@@ -20,9 +20,10 @@ import { FixedSource, snapshot } from "../../sources/manifests/snapshot.ts";
 import type { Entry, Update } from "../../sources/source.ts";
 import type { Invocation } from "../command.ts";
 import { interruption } from "../interrupt.ts";
-import { paint, print, printJson, problemLines } from "../views/output.ts";
-import { planLines, signOf } from "../views/plan.ts";
-import { type ContainerView, mountViews, VIEWS, viewLines, viewsOf } from "./container-view.ts";
+import { print, printJson, problemLines } from "../views/output.ts";
+import { planLines } from "../views/plan.ts";
+import { callLine, headingLine, logLines, operationLine, viewLines } from "../views/trial.ts";
+import { type ContainerView, mountViews, VIEWS, viewsOf } from "./container-view.ts";
 import { runAttached } from "./namespace.ts";
 
 /** A trial must never be taken for the node's own pod of the same manifest, by the runtime or by a driver. */
@@ -51,7 +52,7 @@ class Trial {
   #views: ContainerView[] = [];
   #commandStatus: number | undefined;
 
-  constructor(invocation: Invocation, config: Config, singleUser: boolean) {
+  constructor(invocation: Invocation, config: Config, { singleUser }: { singleUser: boolean }) {
     this.#invocation = invocation;
     this.#config = config;
     this.#singleUser = singleUser;
@@ -62,7 +63,7 @@ class Trial {
   }
 
   #heading(text: string): void {
-    this.#say("", paint("cyan", `== ${plain(text)}`));
+    this.#say("", headingLine(text));
   }
 
   #note(problems: Problem[]): void {
@@ -71,26 +72,17 @@ class Trial {
 
   #onOperation = (operation: PlannedOperation): void => {
     this.#operations.push(operation);
-    const { op, pod, claim, volume } = operation;
-    this.#say(plain(`  ${signOf(operation)} ${op.padEnd(13)} ${[pod ?? claim, volume].filter(Boolean).join(" ")}`));
+    this.#say(operationLine(operation));
   };
 
   #onCall = (call: DriverCall): void => {
-    const { driver, method, subject, status, seconds } = call;
     this.#calls.push(call);
-    this.#say(
-      paint(
-        "dim",
-        plain(
-          `    > ${driver} ${[method, subject].filter(Boolean).join(" ")}: ${status}, ${Math.round(seconds * 1000)} ms`,
-        ),
-      ),
-    );
+    this.#say(callLine(call));
   };
 
   async run(update: Update, log: Log): Promise<number> {
     const plan = await inspect(this.#config, update, planFor, { askFlexDrivers: true });
-    this.#say(paint("cyan", "== Plan"), ...planLines(plan));
+    this.#say(headingLine("Plan"), ...planLines(plan));
     this.#heading(`Setting up, under ${this.#config.rootDir}`);
     const source = new FixedSource(update);
     const agent = await startAgent(this.#config, {
@@ -103,7 +95,10 @@ class Trial {
     try {
       await settled(agent, this.#signal);
       this.#note(agent.status().problems);
-      if (!this.#signal.aborted) await this.#show(agent);
+      if (!this.#signal.aborted) {
+        await this.#show(agent);
+        await this.#runCommand(agent);
+      }
     } catch (error) {
       this.#note([{ reason: "TryFailed", message: messageOf(error) }]);
     }
@@ -124,7 +119,6 @@ class Trial {
   }
 
   async #show(agent: Agent): Promise<void> {
-    const { rest, json } = this.#invocation;
     this.#heading("What each container gets");
     for (const worker of agent.pods.workers) {
       const mounts = worker.preview ?? worker.containers?.mounts;
@@ -135,6 +129,10 @@ class Trial {
       if (this.#singleUser && worker.pod?.spec.securityContext?.fsGroup)
         this.#say("  fsGroup is not applied: without root there is only one group here");
     }
+  }
+
+  async #runCommand(agent: Agent): Promise<void> {
+    const { rest, json } = this.#invocation;
     const [command, ...args] = rest;
     if (command === undefined) return;
     const root = this.#config.rootDir;
@@ -177,29 +175,23 @@ class Trial {
   }
 }
 
-const logLines = (log: string): string[] =>
-  log.split("\n").flatMap((line) => (line ? `  ${paint("dim", "|")} ${plain(line)}` : []));
-
 export async function tryOut(
   invocation: Invocation,
   { runtimeEndpoint, singleUser }: { runtimeEndpoint: string; singleUser: boolean },
 ): Promise<number> {
   const update = withOwnUids(await snapshot(invocation.args, undefined, undefined));
   const rootDir = mkdtempSync(join(canonical(tmpdir()), "volumelet-"));
-  const own = {
+  const config = {
+    ...invocation.config,
     rootDir,
     runtimeEndpoint,
     podLogsDir: join(rootDir, "logs/pods"),
     kubeconfig: "",
     manifestPath: "",
     manifestUrl: "",
-  };
-  const config = {
-    ...invocation.config,
-    ...own,
     cgroupsPerQos: invocation.given.has("cgroupsPerQos") && invocation.config.cgroupsPerQos,
   };
   const log = config.verbosity > 0 ? (await import("../../node/logger.ts")).createLog(config) : silentLog;
   // Nothing was here before, so a file that cannot be read hides no pod.
-  return new Trial(invocation, config, singleUser).run({ ...update, coverage: "complete" }, log);
+  return new Trial(invocation, config, { singleUser }).run({ ...update, coverage: "complete" }, log);
 }

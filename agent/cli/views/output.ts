@@ -11,20 +11,23 @@ export function print(lines: string[]): void {
 
 export const printJson = (value: unknown): void => print([JSON.stringify(value, null, 2)]);
 
+/** For what is no part of the result. */
+export function warn(message: string): void {
+  process.stderr.write(`volumelet: ${message}\n`);
+}
+
 /** Lines up columns. The cells are made safe for a terminal. */
 export function table(rows: string[][], gap = "   "): string[] {
   const cells = rows.map((row) => row.map(plain));
-  const widths = cells.reduce<number[]>(
-    (most, row) => row.map((cell, column) => Math.max(cell.length, most[column] ?? 0)).concat(most.slice(row.length)),
-    [],
-  );
-  return cells.map((row) =>
-    row
-      .map((cell, column) => cell.padEnd(widths[column] ?? 0))
-      .join(gap)
-      .trimEnd(),
-  );
+  const widths: number[] = [];
+  for (const row of cells)
+    for (const [column, cell] of row.entries()) widths[column] = Math.max(cell.length, widths[column] ?? 0);
+  const padded = cells.map((row) => row.map((cell, column) => cell.padEnd(widths[column] ?? 0)));
+  return padded.map((row) => row.join(gap).trimEnd());
 }
+
+/** The table under a heading. */
+export const details = (rows: string[][]): string[] => table(rows, "  ").map((line) => `  ${line}`);
 
 /** Joins blocks of lines with an empty line between those that have any. */
 export const paragraphs = (...blocks: string[][]): string[] =>

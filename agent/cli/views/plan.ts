@@ -7,7 +7,7 @@ import { paint, paragraphs, problemLines, table } from "./output.ts";
 
 type Sign = "+" | "~" | "-";
 const COLOURS: Record<Sign, Colour> = { "+": "green", "~": "yellow", "-": "red" };
-export const DELETES_DATA = "DELETES DATA";
+const DELETES_DATA = "DELETES DATA";
 const deletesMark = (): string => `  ${paint("red", paint("bold", `<< ${DELETES_DATA}`))}`;
 
 export function signOf({ op }: PlannedOperation): Sign {
@@ -16,10 +16,7 @@ export function signOf({ op }: PlannedOperation): Sign {
 }
 
 /** Operations as lines of a table. `subject` gives the second column. */
-export function operationLines(
-  operations: PlannedOperation[],
-  subject: (operation: PlannedOperation) => string,
-): string[] {
+function operationLines(operations: PlannedOperation[], subject: (operation: PlannedOperation) => string): string[] {
   const rows = operations.map((it) => [
     `${signOf(it)} ${it.op}`,
     subject(it),
@@ -103,25 +100,24 @@ function likenessOf({ kind, replacement, operations }: Group): string {
   return `${kind} ${JSON.stringify(replacement?.fields)} ${withoutIdentity(JSON.stringify(steps))}`;
 }
 
+function closingLine({ operations, replacements = [], problems }: Plan): string {
+  const count = (sign: Sign): number => operations.filter((it) => signOf(it) === sign).length;
+  const counts = `${count("+")} to add, ${count("~")} to change, ${count("-")} to remove`;
+  const sentences = [`Plan: ${operations.length === 0 ? "no changes" : counts}.`];
+  if (replacements.length > 0) sentences.push(`${counted(replacements.length, "pod")} to replace.`);
+  const deleting = operations.filter((it) => it.deletesData).length;
+  if (deleting > 0)
+    sentences.push(paint("red", `${counted(deleting, "step")} ${deleting === 1 ? "deletes" : "delete"} data.`));
+  if (problems.length > 0) sentences.push(`${counted(problems.length, "problem")}.`);
+  return sentences.join(" ");
+}
+
 export function planLines(plan: Plan): string[] {
-  const { operations, replacements = [], problems, notes } = plan;
+  const { problems, notes } = plan;
   const blocks = families(groupsOf(plan), likenessOf).map(([first, ...others]) => {
     if (others.length === 0) return groupLines(first);
     const names = others.map(({ name }) => name.replace(/ \(.*/, ""));
     return [...groupLines(first), moreLine(`${first.kind}s with the same steps`, names, first.operations)];
   });
-
-  const count = (sign: Sign): number => operations.filter((it) => signOf(it) === sign).length;
-  const deleting = operations.filter((it) => it.deletesData).length;
-  const closing = [
-    operations.length === 0
-      ? "Plan: no changes."
-      : `Plan: ${count("+")} to add, ${count("~")} to change, ${count("-")} to remove.`,
-    ...(replacements.length > 0 ? [`${counted(replacements.length, "pod")} to replace.`] : []),
-    ...(deleting > 0
-      ? [paint("red", `${counted(deleting, "step")} ${deleting === 1 ? "deletes" : "delete"} data.`)]
-      : []),
-    ...(problems.length > 0 ? [`${counted(problems.length, "problem")}.`] : []),
-  ];
-  return paragraphs(...blocks, problemLines(problems, notes), [closing.join(" ")]);
+  return paragraphs(...blocks, problemLines(problems, notes), [closingLine(plan)]);
 }
