@@ -13,6 +13,7 @@ import type { Core } from "../core.ts";
 import { mountKey } from "../desired-state.ts";
 import { mountRef } from "../operations/requests.ts";
 import { type Running, treatDeadMount } from "./dead-mount.ts";
+import { refuseFalseTarget } from "./false-target.ts";
 import { MOUNTED_ELSEWHERE, mountsElsewhere } from "./mounted-elsewhere.ts";
 
 /** Asking whether the mount table changed costs one system call. */
@@ -74,7 +75,9 @@ export class VolumeMonitor {
 
   /** Makes sure of a pod's mounts, just before a container starts on them. Throws if one does not answer, or stays dead. */
   async verify(uid: string, starting?: V1Container): Promise<void> {
-    await Promise.all(this.#core.actual.mountsOfPod(uid).map((mount) => this.#check(mount, starting)));
+    const mounts = this.#core.actual.mountsOfPod(uid);
+    await Promise.all(mounts.map((mount) => this.#check(mount, starting)));
+    if (starting) await Promise.all(mounts.map((mount) => refuseFalseTarget(this.#host, mount, starting)));
   }
 
   async #conditionOf({ isMount, path, plugin }: ActualMount): Promise<"sound" | "gone" | "stale"> {

@@ -3,6 +3,7 @@
 import { bootId } from "../../../lib/records.ts";
 import type { Layout } from "../../../plugins/host/layout.ts";
 import type { MountTable } from "../../../plugins/host/mounts/mount-table.ts";
+import { withFalseTargetNote } from "../health/false-target.ts";
 import { type DeviceRecord, type MountRecord, readLedger } from "./ledger.ts";
 import { fromDisk, type Reading } from "./recorded-paths.ts";
 
@@ -32,17 +33,13 @@ export function recordsUnder(layout: Layout, table: MountTable): { mounts: Mount
     return paths.length > 0 ? paths : undefined;
   }
 
+  function mountOf(reading: Reading<MountRecord>): MountRecord {
+    const mount = asTold(reading, reading.record.state);
+    return mount.path === reading.alias?.path ? withFalseTargetNote(mount) : mount;
+  }
+
   return {
-    mounts: mounts.map((it) => withWarning(asTold(it, it.record.state), it)),
+    mounts: mounts.map(mountOf),
     devices: devices.map((it) => ({ ...asTold(it, it.record.mount), inUseAt: inUseAt(it.record) })),
   };
-}
-
-/** A driver in a pod does not see the root under another name. What it publishes there never reaches the node. */
-function withWarning(mount: MountRecord, { alias }: Reading<MountRecord>): MountRecord {
-  if (mount.path !== alias?.path || mount.isMount || !mount.handle.driver) return mount;
-  const message =
-    `nothing is mounted at ${mount.path}, which was published under another name of the root directory. ` +
-    "The pod may be writing to the node's disk. Copy what it needs from there, and replace the pod";
-  return { ...mount, notes: [{ reason: "TargetNotMounted", message }] };
 }
