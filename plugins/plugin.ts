@@ -89,6 +89,8 @@ export interface DeviceRef {
   name: string;
   block: boolean;
   path?: string;
+  /** `path` was a mount point when it was set up. */
+  isMount?: boolean;
   handle: Handle;
   attachment?: Attachment;
 }

@@ -41,8 +41,6 @@ export interface ActualDevice extends DeviceRef {
   attachable: boolean;
   attach: "detached" | "uncertain" | "attached";
   mount: "unmounted" | "uncertain" | "mounted";
-  /** `path` was a mount point when it was set up. */
-  isMount?: boolean;
   /** Found at start, and not wanted since. Some source that has not been read yet may want it. */
   found?: boolean;
   /** Mounts of it that its own path does not lead to: under a root of which this one is a copy, or made from a pod's. */

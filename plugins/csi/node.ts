@@ -12,6 +12,7 @@ import {
 } from "../host/mounts/driver-mounts.ts";
 import { isMountedInAnyNamespace } from "../host/mounts/other-namespaces.ts";
 import type { Attachment, DeviceRef, DeviceRequest, MountRef, MountRequest, VolumeStats } from "../plugin.ts";
+import { clearBlockingFiles, type DriversPlace } from "./blocking-files.ts";
 import { capabilityOf } from "./capability.ts";
 import type { CsiVolume } from "./describe.ts";
 import { CsiError, unless } from "./driver.ts";
@@ -64,14 +65,16 @@ export class NodeCalls {
     }
   }
 
-  /** Runs a call that unmounts `path`. What it leaves is the driver's still, unless it is dead. */
-  async #tearingDown(path: string, call: Promise<unknown>): Promise<void> {
+  /** Runs a call that unmounts a place. What it leaves is the driver's still, unless it is dead or in its way. */
+  async #tearingDown(place: DriversPlace, call: Promise<unknown>): Promise<void> {
+    const { path } = place;
     try {
       // A volume that the driver no longer knows is as good as released, if nothing is mounted.
       await call.catch(unless("NOT_FOUND"));
     } catch (error) {
       if (!(error instanceof CsiError && error.final)) throw error;
       await releaseIfDead(this.#host, path);
+      await clearBlockingFiles(this.#host, place, error.message);
       await nameInnerMount(this.#host, path, error);
       throw error;
     }
@@ -112,7 +115,11 @@ export class NodeCalls {
     const { info, call } = this.#drivers.node(handle.driver ?? "", signal);
     // What is there was staged by the driver, even if the version that runs now does not say that it stages.
     if (info.can.has("STAGE_UNSTAGE_VOLUME") || !(await removeIfUnused(this.#host, path))) {
-      await this.#tearingDown(path, call("NodeUnstageVolume", { volumeId: handle.id, stagingTargetPath: path }));
+      const filesOf = device.isMount ? "a persistent volume" : "the driver";
+      await this.#tearingDown(
+        { path, filesOf },
+        call("NodeUnstageVolume", { volumeId: handle.id, stagingTargetPath: path }),
+      );
       await expectUnmounted(this.#host, path, "the driver reported that NodeUnstageVolume is done");
     }
     await this.#removeStaging(device);
@@ -201,7 +208,8 @@ export class NodeCalls {
       await releaseDeviceLock(this.#host, this.#paths.blockMap(name, podUid), signal);
       await this.#host.unmount(this.#paths.blockMap(name, podUid));
     }
-    await this.#tearingDown(path, call("NodeUnpublishVolume", { volumeId: handle.id, targetPath: path }));
+    const filesOf = handle.inline ? "an inline volume" : "a persistent volume";
+    await this.#tearingDown({ path, filesOf }, call("NodeUnpublishVolume", { volumeId: handle.id, targetPath: path }));
     // A driver may have mounts beside the target too.
     await expectUnmounted(this.#host, block ? path : directory, "the driver reported that NodeUnpublishVolume is done");
     await this.#removeTarget(ref);
