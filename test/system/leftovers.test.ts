@@ -1,13 +1,16 @@
 // What an earlier release, a backup or a walk that was cut short leaves on the disk.
 import { mkdirSync, rmdirSync, writeFileSync } from "node:fs";
 import { expect, onTestFinished } from "vitest";
+import { silentLog } from "../../lib/log.ts";
+import { Host } from "../../plugins/host/host.ts";
+import { Layout } from "../../plugins/host/layout.ts";
 import { failure, LoopDriver } from "../csi-driver/driver.ts";
 import { STATE_FILE } from "../csi-driver/node-calls.ts";
 import { test } from "../harness/fixtures.ts";
 import { csiPair, pod, uses } from "../harness/objects.ts";
 import { asFormat1, linkElsewhere, recordFiles, useRoot } from "../harness/roots.ts";
 import { suite } from "../harness/suite.ts";
-import { mountsUnder, put, read, sh, until } from "../harness/util.ts";
+import { directoryWith, mountsUnder, put, read, sh, until } from "../harness/util.ts";
 
 /** The contents of the files of that name in lost+found, a line each. */
 const keptFiles = (node, name) => sh('find "$1/volumelet/lost+found" -name "$2" -exec cat {} +', node.root, name);
@@ -106,5 +109,17 @@ suite("a root that is restored from a backup of live CSI mounts", ["loop"], () =
     delete driver.faults.NodeUnstageVolume;
     await node.clean();
     expect(driver.violations).toEqual([]);
+  });
+});
+
+suite("an ownership walk", ["loop"], () => {
+  test("changes the top last, so that OnRootMismatch finishes one that was cut short", async () => {
+    const disk = directoryWith();
+    // Enough for the walk to be shared out, and to outlast many ticks of the clock that stamps files.
+    sh('cd "$1"; for d in $(seq 20); do mkdir -p $d/deep; (cd $d/deep; seq 500 | xargs touch); done', disk);
+    const host = new Host({ layout: new Layout(directoryWith()), log: silentLog });
+    await host.setOwnership(disk, { group: 2000, policy: "Always" }).finally(() => host.close());
+    expect(sh('find "$1" ! -gid 2000', disk)).toBe("");
+    expect(sh('find "$1" -newercc "$1" | wc -l', disk)).toBe("0");
   });
 });
