@@ -1,5 +1,5 @@
 import { setMaxListeners } from "node:events";
-import { after } from "./pause.ts";
+import { after } from "./clock.ts";
 
 /** Listeners by key, so that a change reaches only those that it concerns. */
 export class Topics {

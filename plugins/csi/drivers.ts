@@ -1,5 +1,5 @@
 import type { PackageDefinition } from "@grpc/proto-loader";
-import { pause } from "../../lib/async/pause.ts";
+import { pause } from "../../lib/async/clock.ts";
 import { Turns } from "../../lib/async/turns.ts";
 import { messageOf, refusal } from "../../lib/errors.ts";
 import { didYouMean } from "../../lib/text/suggest.ts";

@@ -1,13 +1,12 @@
 /** The kubelet's paths and metadata files for CSI volumes. */
-import { createHash } from "node:crypto";
+
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { sha256 } from "../../lib/text/digest.ts";
 import type { Layout } from "../host/layout.ts";
 
 export const PLUGIN = "kubernetes.io/csi";
 export const VOLUME_DATA = "vol_data.json";
-
-const sha256 = (text: string): string => createHash("sha256").update(text).digest("hex");
 
 /** The name of a volume's VolumeAttachment for a node. */
 export const attachmentName = (handle: string, driver: string, node: string): string =>

@@ -1,6 +1,6 @@
 import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { pause } from "../../lib/async/pause.ts";
+import { pause } from "../../lib/async/clock.ts";
 import { messageOf } from "../../lib/errors.ts";
 import type { Connection } from "../../lib/grpc.ts";
 import { watchTree } from "../host/watch.ts";

@@ -1,5 +1,5 @@
-import { createHash } from "node:crypto";
 import { areStrings, namesIn, type RecordWriter, readRecords, writeRecord } from "../../../lib/records.ts";
+import { digest } from "../../../lib/text/digest.ts";
 import { escapeName, type Layout, type MountPlace } from "../../../plugins/host/layout.ts";
 import type { ActualDevice, ActualMount } from "../actual-state.ts";
 import { toDisk } from "./recorded-paths.ts";
@@ -16,8 +16,6 @@ export interface Ledger {
 
 /** For a dry run. */
 export const NO_LEDGER: Ledger = { saveMount: async () => {}, saveDevice: async () => {} };
-
-const digest = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 32);
 
 function mountPath(layout: Layout, { podUid, plugin, name, block }: MountPlace): string {
   const label = `${escapeName(plugin)}~${name}${block ? "~block" : ""}`;
