@@ -70,6 +70,16 @@ export function survey(layout: Layout, registry: PluginRegistry, table: MountTab
   };
 }
 
+/**
+ * Some CSI drivers mount below the staging path, where no record says to look. Whatever took a pod's mount away may
+ * have taken that one too, and a publish would then give the pod a directory on the node's disk.
+ */
+function doubtUnseenStaging(actual: ActualState, volume: string): void {
+  const device = actual.device(volume);
+  if (device?.mount === "mounted" && !device.isMount && device.handle.driver)
+    actual.setDevice({ ...device, mount: "uncertain" });
+}
+
 /** The actual state after a restart. Whatever the records and the mount table do not prove together is uncertain. */
 export function rebuild(findings: Findings, isMounted: (path: string) => boolean, boot: string): ActualState {
   const actual = new ActualState();
@@ -115,6 +125,7 @@ export function rebuild(findings: Findings, isMounted: (path: string) => boolean
       state: record.state === "mounted" && holds(record) ? "mounted" : "uncertain",
       found: true,
     });
+    if (record.state === "mounted" && !holds(record)) doubtUnseenStaging(actual, record.volume);
   }
   for (const { shared, handle = {}, ...found } of findings.unrecorded) {
     const isMount = isMounted(found.path);
