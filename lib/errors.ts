@@ -32,6 +32,15 @@ export function reasonOf(error: unknown, otherwise: string): string {
   return error instanceof VolumeError ? error.reason : otherwise;
 }
 
+export function hasReason(error: unknown, ...reasons: string[]): error is VolumeError {
+  return error instanceof VolumeError && reasons.includes(error.reason);
+}
+
+/** Whether `error` says that its operation has left nothing behind. */
+export function isRefusal(error: unknown): error is VolumeError {
+  return error instanceof VolumeError && error.noEffect;
+}
+
 /** Whether `error` is a system error with one of these codes, such as `ENOENT`. */
 export function hasCode(error: unknown, ...codes: string[]): boolean {
   return error instanceof Error && "code" in error && codes.includes(String(error.code));

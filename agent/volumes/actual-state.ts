@@ -1,6 +1,6 @@
 import { fullName } from "../../lib/kubernetes/objects.ts";
-import type { Note } from "../../plugins/host/host.ts";
 import type { MountPlace } from "../../plugins/host/layout.ts";
+import type { Note } from "../../plugins/host/notes.ts";
 import type { DeviceRef, Handle } from "../../plugins/plugin.ts";
 import { type DesiredMount, mountKey } from "./desired-state.ts";
 

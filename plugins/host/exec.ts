@@ -9,6 +9,13 @@ export interface ExecResult {
   stderr: string;
 }
 
+/** How a program ended, or with `code`, why it did not start. */
+interface Ending {
+  exitCode?: number;
+  signal?: string;
+  code?: unknown;
+}
+
 /** More output than this is dropped from the front, since a result comes last. */
 const MAX_OUTPUT = 1 << 20;
 /** How long after a program's end its pipes are read, if a daemon that it started keeps them open. */
@@ -84,8 +91,9 @@ export async function exec(
   const path = program.includes("/") ? program : findProgram(program);
   if (!path) throw refusal("HelperMissing", `the program ${program} is not installed`);
   const { execa } = await import("execa");
-  const [out, err] = [await capture(), await capture()];
-  const run = async (): Promise<{ exitCode?: number; signal?: string; code?: unknown }> => {
+  const out = await capture();
+  const err = await capture();
+  const run = async (): Promise<Ending> => {
     if (signal.aborted) return {};
     const [file, ...wrapper] = outlivesAgent ? [path] : dieWithParent(path);
     // execa's types allow only small descriptor numbers; it takes any.
@@ -103,9 +111,7 @@ export async function exec(
     signal.addEventListener("abort", kill);
     return child.finally(() => signal.removeEventListener("abort", kill));
   };
-  const ended = await run().catch(
-    (error: { code?: unknown }) => ({ code: error.code }) as Awaited<ReturnType<typeof run>>,
-  );
+  const ended = await run().catch(({ code }): Ending => ({ code }));
   const [stdout, stderr] = await Promise.all([out.text(), err.text()]);
   if (ended.exitCode !== undefined) return { status: ended.exitCode, stdout, stderr };
   if (signal.aborted) throw new VolumeError("TimedOut", `${basename(path)} did not finish in time and was killed`);

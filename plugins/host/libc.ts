@@ -31,7 +31,7 @@ export const O_CLOEXEC = 0o2000000;
 export const RESOLVE = { NO_XDEV: 0x01, NO_SYMLINKS: 0x04, BENEATH: 0x08 } as const;
 /** Stays under the directory that it starts from, and meets neither a mount nor a symlink. */
 export const STRICTLY = RESOLVE.NO_XDEV | RESOLVE.NO_SYMLINKS | RESOLVE.BENEATH;
-export const UMOUNT = { FORCE: 1, DETACH: 2, NOFOLLOW: 8 } as const;
+export const UMOUNT = { NOFOLLOW: 8 } as const;
 export const AT = {
   NOFOLLOW: 0x100,
   NO_AUTOMOUNT: 0x800,

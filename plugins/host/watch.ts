@@ -16,7 +16,7 @@ export function watchTree(directory: string, depth: number, scan: () => void, si
     });
   };
   const close = (): void => {
-    void watcher?.then((it) => it.close());
+    watcher?.then((it) => it.close());
     watcher = undefined;
   };
   const poll = (): void => {

@@ -5,7 +5,7 @@ import { stopper } from "../../../lib/async/signals.ts";
 import { messageOf, reasonOf, VolumeError } from "../../../lib/errors.ts";
 import type { Host } from "../../../plugins/host/host.ts";
 import { isWithin } from "../../../plugins/host/layout.ts";
-import { MountChanges } from "../../../plugins/host/tasks/locate.ts";
+import { MountChanges } from "../../../plugins/host/mounts/mount-changes.ts";
 import type { VolumeStats } from "../../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../../plugins/registry.ts";
 import type { ActualMount } from "../actual-state.ts";

@@ -1,5 +1,5 @@
 /** What an operation does to the actual state. The real run and the dry run share this, so they cannot drift apart. */
-import type { Note } from "../../../plugins/host/host.ts";
+import type { Note } from "../../../plugins/host/notes.ts";
 import type { Attachment } from "../../../plugins/plugin.ts";
 import { type ActualDevice, type ActualState, actualOf, pathOf } from "../actual-state.ts";
 import type { DesiredMount } from "../desired-state.ts";

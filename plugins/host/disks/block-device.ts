@@ -1,4 +1,4 @@
-import { messageOf, reasonOf, refusal, VolumeError } from "../../../lib/errors.ts";
+import { hasReason, messageOf, refusal, VolumeError } from "../../../lib/errors.ts";
 import { findProgram } from "../exec.ts";
 import type { Host, MountRequest } from "../host.ts";
 
@@ -55,7 +55,7 @@ async function mountAsOtherType(host: Host, request: MountRequest, found: string
   try {
     await host.mount(request, signal);
   } catch (error) {
-    if (reasonOf(error, "") !== "MountFailed" || (await host.isMountPoint(request.at))) throw error;
+    if (!hasReason(error, "MountFailed") || (await host.isMountPoint(request.at))) throw error;
     await host.removeIfEmpty(request.at);
     const mismatch = `${request.from} holds ${found}, not ${request.type}; it is not formatted again`;
     throw refusal("FilesystemMismatch", `${mismatch} (${messageOf(error)})`);

@@ -1,10 +1,11 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { ifExists, VolumeError } from "../../../lib/errors.ts";
+import { namesIn } from "../../../lib/records.ts";
 import type { Host } from "../host.ts";
 
 /** The loop devices whose backing file is `path`, or was until it was deleted. */
 function loopDevicesOn(path: string): string[] {
-  return (ifExists(() => readdirSync("/sys/block")) ?? []).filter((name) => {
+  return namesIn("/sys/block").filter((name) => {
     const backing =
       name.startsWith("loop") && ifExists(() => readFileSync(`/sys/block/${name}/loop/backing_file`, "utf8"));
     return backing === `${path}\n` || backing === `${path} (deleted)\n`;

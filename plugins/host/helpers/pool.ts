@@ -1,10 +1,7 @@
-import { fork } from "node:child_process";
-import { createRequire } from "node:module";
-import { Worker } from "node:worker_threads";
 import { messageOf, VolumeError } from "../../../lib/errors.ts";
-import { dieWithParent } from "../exec.ts";
-import type { TaskInput, TaskName, TaskReply, TaskRequest, TaskResult } from "../tasks/index.ts";
+import type { Outcome, TaskInput, TaskName, TaskReply, TaskRequest, TaskResult } from "../tasks/index.ts";
 import type { Progress } from "../tasks/walk.ts";
+import { type Channel, type Spawn, spawnProcess, spawnThread } from "./spawn.ts";
 
 /** When every helper has been at one task for this long, the queue gets another helper. */
 const CROWDED_MS = 40;
@@ -12,6 +9,7 @@ const CROWDED_MS = 40;
 const BRIEF: ReadonlySet<TaskName> = new Set<TaskName>([
   "bindSubPath",
   "chmod",
+  "finishScratch",
   "isProjected",
   "isScratchReady",
   "kindOf",
@@ -33,13 +31,6 @@ const BRIEF_CROWDED_MS = 400;
 /** An idle helper is given up after this long, to return its memory. */
 const IDLE_MS = 5000;
 
-interface Channel {
-  send(requests: TaskRequest[]): void;
-  end(): void;
-}
-
-type Spawn = (onReply: (reply: TaskReply) => void, onExit: (cause: string) => void) => Channel;
-
 interface Job extends TaskRequest {
   resolve(value: unknown): void;
   reject(error: Error): void;
@@ -55,42 +46,13 @@ interface Helper {
   timer?: NodeJS.Timeout;
 }
 
-const entry = (): string => createRequire(import.meta.url).resolve("#helper");
-
-const spawnThread: Spawn = (onReply, onExit) => {
-  // Descriptors from openat2 are closed through `fs`, which would warn that it did not open them.
-  const worker = new Worker(entry(), {
-    trackUnmanagedFds: false,
-    execArgv: [],
-    resourceLimits: { maxYoungGenerationSizeMb: 3 },
-  });
-  worker.on("message", onReply).on("error", (error) => onExit(error.message));
-  return { send: (request) => worker.postMessage(request), end: () => void worker.terminate() };
-};
-
-const spawnProcess: Spawn = (onReply, onExit) => {
-  const [execPath, ...execArgv] = dieWithParent(process.execPath);
-  const child = fork(entry(), {
-    execPath,
-    execArgv,
-    // Variables such as NODE_EXTRA_CA_CERTS would only slow its start.
-    env: {},
-    cwd: "/",
-    serialization: "advanced",
-    stdio: ["ignore", "ignore", "ignore", "ipc"],
-  });
-  child.on("message", onReply).on("error", (error) => onExit(error.message));
-  child.on("exit", (status, signal) => onExit(signal ?? `status ${status}`));
-  return {
-    send: (request) => child.send(request),
-    end: () => {
-      child.kill("SIGKILL");
-      // The kernel may not let it die yet. It must not keep the agent from exiting.
-      child.unref();
-      child.channel?.unref();
-    },
-  };
-};
+function settle(job: Job | undefined, outcome: Outcome): void {
+  if ("value" in outcome) job?.resolve(outcome.value);
+  else {
+    const error = outcome.reason ? new VolumeError(outcome.reason, outcome.message) : new Error(outcome.message);
+    job?.reject(Object.assign(error, { code: outcome.code }));
+  }
+}
 
 /** Runs blocking tasks off the main thread. It grows while its helpers are stuck, so that no task waits for those. */
 export class Pool {
@@ -181,7 +143,10 @@ export class Pool {
         this.#retire(helper, new Error(`a helper could not be given its task: ${messageOf(error)}`));
       }
     }
-    if (this.#queue.length === 0 || this.#growth) return;
+    if (this.#queue.length > 0 && !this.#growth) this.#planGrowth();
+  }
+
+  #planGrowth(): void {
     if (this.#helpers.size === 0) this.#add();
     this.#growth = setTimeout(() => {
       // Replies that are waiting behind this timer come first: a busy main thread is no reason to grow.
@@ -224,14 +189,7 @@ export class Pool {
     if (!this.#helpers.has(helper)) return;
     helper.ready = true;
     if (reply.kind === "progress") helper.jobs[0]?.onProgress?.(reply.files);
-    for (const outcome of reply.kind === "done" ? reply.outcomes : []) {
-      const job = helper.jobs.shift();
-      if ("value" in outcome) job?.resolve(outcome.value);
-      else {
-        const error = outcome.reason ? new VolumeError(outcome.reason, outcome.message) : new Error(outcome.message);
-        job?.reject(Object.assign(error, { code: outcome.code }));
-      }
-    }
+    if (reply.kind === "done") for (const outcome of reply.outcomes) settle(helper.jobs.shift(), outcome);
     this.#watch(helper);
     this.#dispatchSoon();
   }

@@ -15,7 +15,9 @@ export async function shareOut<T>(items: T[], workers: number, work: (some: T[])
         .then((rest) => {
           for (const item of rest) todo.push(item);
         })
-        .catch((error) => void errors.push(error))
+        .catch((error) => {
+          errors.push(error);
+        })
         .finally(() => running.delete(call));
       running.add(call);
     }

@@ -1,15 +1,11 @@
 /** Releases mounts that lie on top of one another, without taking the upper one from other pods. */
 import { VolumeError } from "../../../lib/errors.ts";
-import type { ExecResult } from "../exec.ts";
+import { exec } from "../exec.ts";
 import type { FoundMount } from "../tasks/locate.ts";
 import { MountTable } from "./mount-table.ts";
 
 const DEADLINE_MS = 30_000;
 const UNCOVER_AND_REMOVE = 'while umount --lazy --no-canonicalize --internal-only "$1" 2>&-; do :; done; rm -d "$1"';
-
-interface Runner {
-  exec(program: string, args: string[], signal: AbortSignal): Promise<ExecResult>;
-}
 
 /** The places where one of the outermost `mounts` is covered, and may have a peer that is not among them. */
 function sharedStacks(mounts: FoundMount[]): string[] {
@@ -32,11 +28,11 @@ function sharedStacks(mounts: FoundMount[]): string[] {
  * So the mount point is removed from another mount namespace: the kernel then detaches what is on it here, and
  * propagates nothing. Returns whether there was such a stack.
  */
-export async function detachSharedStacks(host: Runner, mounts: FoundMount[]): Promise<boolean> {
+export async function detachSharedStacks(mounts: FoundMount[]): Promise<boolean> {
   const stacks = sharedStacks(mounts);
   for (const at of stacks) {
     const args = ["--mount", "--propagation=slave", "sh", "-c", UNCOVER_AND_REMOVE, "sh", at];
-    const { status, stderr } = await host.exec("unshare", args, AbortSignal.timeout(DEADLINE_MS));
+    const { status, stderr } = await exec("unshare", args, AbortSignal.timeout(DEADLINE_MS));
     if (status === 0) continue;
     const message = `the mounts on ${at} cannot be released without touching those of other pods: ${stderr.trim()}`;
     throw new VolumeError("MountBusy", message);

@@ -81,7 +81,8 @@ export function removeIfEmpty(path: string): boolean {
   try {
     const stats = fs.lstatSync(path);
     if (stats.isFile() && stats.size > 0) return false;
-    (stats.isDirectory() ? fs.rmdirSync : fs.unlinkSync)(path);
+    if (stats.isDirectory()) fs.rmdirSync(path);
+    else fs.unlinkSync(path);
   } catch (error) {
     if (hasCode(error, "ENOTEMPTY")) return false;
     if (!hasCode(error, "ENOENT")) throw error;
@@ -111,23 +112,6 @@ export function filesystemUsage(path: string): Usage {
     inodesFree: ffree,
     inodesUsed: files - ffree,
   };
-}
-
-/** Signatures of filesystems, RAID members and partition tables all lie within this distance of either end. */
-const SIGNATURE_SPAN = 1 << 20;
-
-/** Whether both ends of a block device hold nothing but zeros. It throws if the device is in use. */
-export function hasBlankEnds(device: string): boolean {
-  return closing(fs.openSync(device, fs.constants.O_RDONLY | fs.constants.O_EXCL), (fd) => {
-    const { rdev } = fs.fstatSync(fd, { bigint: true });
-    const [major, minor] = [(rdev >> 8n) & 0xfffn, (rdev & 0xffn) | ((rdev >> 12n) & 0xfff00n)];
-    const size = Number(fs.readFileSync(`/sys/dev/block/${major}:${minor}/size`, "utf8")) * 512;
-    const span = Math.min(size, SIGNATURE_SPAN);
-    const bytes = Buffer.alloc(span);
-    const isBlank = (offset: number): boolean =>
-      fs.readSync(fd, bytes, 0, span, offset) === span && bytes.every((byte) => byte === 0);
-    return size > 0 && isBlank(0) && isBlank(size - span);
-  });
 }
 
 /** Gives a file new content without replacing the file, so that its bind mounts show it. */

@@ -1,11 +1,12 @@
 import { chmodSync, realpathSync } from "node:fs";
+import { hasBlankEnds } from "../disks/blank-ends.ts";
 import { isProjected, project } from "./atomic-directory.ts";
 import * as files from "./files.ts";
 import { kindOf, Locator, type Root } from "./locate.ts";
 import { bind, bindOntoItself, isStale, mountFilesystem, restrictBind, setPropagation, unmountEach } from "./mounts.ts";
 import { hasOwnership, ownSlice, ownTop } from "./ownership.ts";
 import { removeTree } from "./remove.ts";
-import { isScratchReady, setUpScratch } from "./scratch.ts";
+import { finishScratch, isScratchReady, setUpScratch } from "./scratch.ts";
 import { bindSubPath, makeMountPoint } from "./sub-path.ts";
 import { directoryUsage } from "./usage.ts";
 
@@ -23,6 +24,8 @@ export function createTasks() {
     bindOntoItself,
     bindSubPath,
     directoryUsage,
+    finishScratch,
+    hasBlankEnds,
     hasOwnership,
     isProjected,
     isStale,

@@ -2,10 +2,10 @@ import { closeSync, fstatSync, openSync, readlinkSync } from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { hasCode } from "../../../lib/errors.ts";
 import { follow, isWithin, type Link } from "../layout.ts";
-import { closing, O_PATH, openAt, openPlainly, poll, RESOLVE } from "../libc.ts";
+import { closing, O_PATH, openAt, openPlainly, RESOLVE } from "../libc.ts";
+import { MountChanges } from "../mounts/mount-changes.ts";
 import { type MountEntry, MountTable } from "../mounts/mount-table.ts";
 
-const POLLPRI = 2;
 /** Linux follows at most this many symlinks in one path. */
 const MAX_SYMLINKS = 40;
 
@@ -14,32 +14,14 @@ const INSTANT =
   /^(tmpfs|ramfs|rootfs|hugetlbfs|devtmpfs|devpts|proc|sysfs|cgroup2?|mqueue|bpf|nsfs|\w*(debug|trace)fs)$/;
 const ON_DISK = /^(ext[234]|xfs|btrfs|f2fs|zfs|bcachefs|vfat|overlay|squashfs|erofs|hostfs)$/;
 
+export type Kind = "mount" | "directory" | "symlink" | "file" | "none";
+
 export type FoundMount = Pick<MountEntry, "id" | "parent" | "root" | "at" | "type"> & { mayHang: boolean };
 
 /** As much of the layout as a message to a helper needs. */
 export interface Root {
   path: string;
   links: Link[];
-}
-
-/** Asks the kernel whether anything was mounted or unmounted, which costs far less than reading the table. */
-export class MountChanges {
-  readonly #pollRequest = Buffer.alloc(8);
-  readonly #fd = openSync("/proc/self/mountinfo", "r");
-
-  constructor() {
-    this.#pollRequest.writeInt32LE(this.#fd, 0);
-    this.#pollRequest.writeInt16LE(POLLPRI, 4);
-  }
-
-  /** Since the last call. */
-  happened(): boolean {
-    return poll("the mount table", this.#pollRequest, 1, 0) > 0;
-  }
-
-  close(): void {
-    closeSync(this.#fd);
-  }
 }
 
 /** Answers questions about paths without touching any mount that might not answer. */
@@ -113,7 +95,7 @@ function isPlain(top: string, path: string): boolean {
 }
 
 /** What is at `path`. A mount is recognised from its parent directory, in constant time and without being entered. */
-export function kindOf(path: string): "mount" | "directory" | "symlink" | "file" | "none" {
+export function kindOf(path: string): Kind {
   let fd: number;
   try {
     fd = closing(openSync(dirname(path), O_PATH), (parent) => openAt(parent, basename(path), RESOLVE.NO_XDEV));

@@ -54,7 +54,7 @@ export function isStale(at: string): boolean {
 }
 
 /** Removes the topmost mount at `at`. It is never lazy: a lazy unmount would let a disk in use be detached. */
-export function unmount(at: string): void {
+function unmount(at: string): void {
   try {
     umount2(at, at, UMOUNT.NOFOLLOW);
   } catch (error) {

@@ -13,7 +13,7 @@ import {
   RESOLVE,
   STRICTLY,
 } from "../libc.ts";
-import { addMissed, type Missed } from "../missed-files.ts";
+import { addMissed, type Missed } from "../ownership/missed-files.ts";
 import { type Progress, walk } from "./walk.ts";
 
 /** What `fsGroup` asks of a volume. */

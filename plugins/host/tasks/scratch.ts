@@ -4,7 +4,7 @@ import { hasCode } from "../../../lib/errors.ts";
 import { closing } from "../libc.ts";
 import { type Projection, project } from "./atomic-directory.ts";
 import { makeDirectory } from "./files.ts";
-import { kindOf } from "./locate.ts";
+import { type Kind, kindOf } from "./locate.ts";
 import { mountFilesystem } from "./mounts.ts";
 import { ownTop } from "./ownership.ts";
 import type { Progress } from "./walk.ts";
@@ -21,9 +21,13 @@ export interface ScratchRequest {
   /** What it is to show. */
   files?: Projection["files"];
   mountPoints?: Projection["mountPoints"];
-  /** What it holds has been given to the group. */
-  walked?: boolean;
 }
+
+/**
+ * What the host has yet to do: a walk that gives a directory which was there to the group, and may take long; or the
+ * removal of the files that the new ones replace.
+ */
+type WorkLeft = "walk" | "removal" | "nothing";
 
 export function isScratchReady({ directory, readyFile, medium }: ScratchRequest): boolean {
   const kind = kindOf(directory);
@@ -40,31 +44,48 @@ function mountMedium(at: string, { type, options }: NonNullable<Medium>): void {
   }
 }
 
-/** Makes a directory that all may write to, unless it is ready. */
-function makeReady(request: ScratchRequest): boolean {
-  const { directory, readyFile, medium, group } = request;
-  const kind = kindOf(directory);
-  if (kind !== "none" && isScratchReady(request)) return true;
+/** Makes what is missing of the directory and its filesystem. Until `markReady` it does not count as set up. */
+function provide({ directory, readyFile, medium }: ScratchRequest, found: Kind): void {
   const marksAreNew = mkdirSync(dirname(readyFile), { recursive: true, mode: 0o750 }) !== undefined;
   if (!marksAreNew && kindOf(readyFile) !== "none") unlinkSync(readyFile);
-  if (kind !== "mount") makeDirectory({ path: directory, mode: 0o777, parents: 0o755 });
-  if (kind !== "mount" && medium) mountMedium(directory, medium);
-  // A tmpfs is writable by all from the start, and sticky, as it is under the kubelet.
-  if (!request.walked && (medium ? medium.type !== "tmpfs" : kind !== "none")) chmodSync(directory, 0o777);
-  if (group !== undefined && !request.walked) {
-    if (kind !== "none") return false;
-    ownTop({ path: directory, group });
-  }
-  closing(openSync(readyFile, "w"), (fd) => fchmodSync(fd, 0o644));
-  return true;
+  if (found === "mount") return;
+  makeDirectory({ path: directory, mode: 0o777, parents: 0o755 });
+  if (medium) mountMedium(directory, medium);
 }
 
-/**
- * Tells what is left to do, if anything: a walk that gives a directory which was there to the group, and may take
- * long; or the removal of the files that the new ones replace.
- */
-export function setUpScratch(request: ScratchRequest, progress: Progress): "walk" | "removal" | undefined {
-  const { directory, files, group, mountPoints } = request;
-  if (!makeReady(request)) return "walk";
-  return files && project({ directory, files, group, mountPoints }, progress) ? "removal" : undefined;
+function letAllWrite({ directory, medium }: ScratchRequest, found: Kind): void {
+  // A tmpfs is writable by all from the start, and sticky, as it is under the kubelet.
+  if (medium?.type === "tmpfs") return;
+  const wasMadeSo = !medium && found === "none";
+  if (!wasMadeSo) chmodSync(directory, 0o777);
+}
+
+function markReady({ readyFile }: ScratchRequest): void {
+  closing(openSync(readyFile, "w"), (fd) => fchmodSync(fd, 0o644));
+}
+
+function fill({ directory, files, group, mountPoints }: ScratchRequest, progress: Progress): WorkLeft {
+  return files && project({ directory, files, group, mountPoints }, progress) ? "removal" : "nothing";
+}
+
+/** Makes a directory that all may write to, unless it is ready, and fills it. */
+export function setUpScratch(request: ScratchRequest, progress: Progress): WorkLeft {
+  const { directory, group } = request;
+  const found = kindOf(directory);
+  if (found !== "none" && isScratchReady(request)) return fill(request, progress);
+  provide(request, found);
+  letAllWrite(request, found);
+  if (group !== undefined) {
+    if (found !== "none") return "walk";
+    ownTop({ path: directory, group });
+  }
+  markReady(request);
+  return fill(request, progress);
+}
+
+/** Goes on after the walk. If the filesystem has gone meanwhile it is mounted again: a Secret must not reach the disk. */
+export function finishScratch(request: ScratchRequest, progress: Progress): WorkLeft {
+  provide(request, kindOf(request.directory));
+  markReady(request);
+  return fill(request, progress);
 }

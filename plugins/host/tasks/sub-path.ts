@@ -90,7 +90,8 @@ export function bindSubPath(request: SubPath & { at: string }): boolean {
     if (kindOf(at) === "mount") return shows(at, source);
     const old = ifExists(() => lstatSync(at));
     // A directory will do as it is. In a root that was restored from a backup it holds a copy of what was bound there.
-    if (old && !(old.isDirectory() && source.isDirectory())) (old.isDirectory() ? rmdirSync : unlinkSync)(at);
+    if (old && !old.isDirectory()) unlinkSync(at);
+    else if (old && !source.isDirectory()) rmdirSync(at);
 
     mkdirSync(dirname(at), { recursive: true, mode: 0o750 });
     if (source.isDirectory()) mkdirSync(at, { recursive: true, mode: 0o750 });

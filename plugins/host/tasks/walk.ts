@@ -68,9 +68,9 @@ export function walk(top: number, visitor: Visitor, progress: Progress): void {
         else if (!leave(stack, visitor)) return;
       } catch (error) {
         if (hasCode(error, "ENOENT")) continue;
-        const path = [...stack.slice(1, depth), ...(entry ? [entry] : [])].map((it) => it.name);
+        const path = stack.slice(1, depth).map((it) => it.name);
         // A directory that was left is no longer on the stack.
-        if (!entry) path.push(level.name);
+        path.push((entry ?? level).name);
         if (entry && hasCode(error, "EXDEV", "EBUSY")) visitor.mount(path.join("/"));
         else if (visitor.failed) visitor.failed(path.join("/"), error);
         else throw error;
