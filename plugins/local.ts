@@ -1,6 +1,6 @@
-import { readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { ifExists, refusal } from "../lib/errors.ts";
+import { refusal } from "../lib/errors.ts";
+import { namesIn } from "../lib/records.ts";
 import { formatAndMount } from "./host/disks/block-device.ts";
 import { releaseDeviceLock } from "./host/disks/loop.ts";
 import type { Host } from "./host/host.ts";
@@ -30,7 +30,7 @@ export function sourceName(volume: string, path: string): string {
 export function local(host: Host): VolumePlugin<Local> {
   const mounts = join(host.layout.plugins, "kubernetes.io/local-volume/mounts");
   const maps = join(host.layout.plugins, "kubernetes.io~local-volume/volumeDevices");
-  const shared = (name: string, block: boolean): SharedVolume => ({
+  const shared = ({ name, block }: { name: string; block: boolean }): SharedVolume => ({
     id: name,
     attach: false,
     path: join(block ? maps : mounts, name),
@@ -56,6 +56,14 @@ export function local(host: Host): VolumePlugin<Local> {
     );
   }
 
+  /** A raw block volume is a link in its pod's directory, and a bind by which the kubelet counts its users. */
+  async function mapDevice(device: string, link: string, map: string): Promise<undefined> {
+    await host.makeDirectory(dirname(map));
+    await host.link(link, await host.realPath(device));
+    if ((await host.kindOf(map)) === "none") await host.touch(map, 0o640);
+    await host.bind({ from: device, at: map, options: [] });
+  }
+
   return {
     name: LOCAL,
     supports: (spec) => spec.persistent?.spec.local !== undefined,
@@ -65,7 +73,7 @@ export function local(host: Host): VolumePlugin<Local> {
       const options = (persistent?.spec.mountOptions ?? []).flatMap((it) => it.match(/(?:"[^"]*"|[^,])+/g) ?? []);
       return {
         config: { path, fsType, options, readOnly, block },
-        shared: { ...shared(name, block), source: sourceName(name, path) },
+        shared: { ...shared({ name, block }), source: sourceName(name, path) },
         readOnly,
         relabel: !readOnly,
         summary: `local ${path}`,
@@ -89,13 +97,7 @@ export function local(host: Host): VolumePlugin<Local> {
     async mount({ config, name, directory, device, podUid, ownership, otherPods }) {
       const type = await typeOf(config);
       const devicePath = device?.path ?? "";
-      if (config.block) {
-        await host.makeDirectory(devicePath);
-        await host.link(directory, await host.realPath(config.path));
-        if ((await host.kindOf(join(devicePath, podUid))) === "none") await host.touch(join(devicePath, podUid), 0o640);
-        await host.bind({ from: config.path, at: join(devicePath, podUid), options: [] });
-        return;
-      }
+      if (config.block) return mapDevice(config.path, directory, join(devicePath, podUid));
       if (type === "directory") await expectSameFooting(name, await host.realPath(config.path));
       else if (!(await host.isMountPoint(devicePath))) {
         throw refusal("DeviceNotMounted", `${config.path} is no longer mounted at ${devicePath}`);
@@ -106,10 +108,11 @@ export function local(host: Host): VolumePlugin<Local> {
         host.note(directory, { reason: "MountOptionsIgnored", message });
       }
       await host.makeDirectory(directory);
-      const options = [...config.options, ...(config.readOnly ? ["ro"] : [])];
+      const options = config.readOnly ? [...config.options, "ro"] : config.options;
       await host.bind({ from: type === "directory" ? config.path : devicePath, at: directory, options });
       // As the kubelet does: a later pod must not take the files away from one that is using them.
       if (!config.readOnly && otherPods === 0) await host.setOwnership(directory, ownership);
+      return undefined;
     },
     async unmount({ directory, block, name, podUid }, signal) {
       if (block) {
@@ -118,12 +121,12 @@ export function local(host: Host): VolumePlugin<Local> {
       }
       await host.unmount(directory);
     },
-    identify: ({ name, block }) => ({ shared: shared(name, block) }),
+    identify: (place) => ({ shared: shared(place) }),
     findDevices: () =>
       [mounts, maps].flatMap((parent) =>
-        (ifExists(() => readdirSync(parent)) ?? []).map((name) => {
+        namesIn(parent).map((name) => {
           const path = join(parent, name);
-          return { id: name, name, path, block: dirname(path) === maps, handle: {}, attach: false };
+          return { id: name, name, path, block: parent === maps, handle: {}, attach: false };
         }),
       ),
     async stats({ path, block, name }) {

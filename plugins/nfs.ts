@@ -36,8 +36,9 @@ export const nfs = (host: Host): VolumePlugin<Export> => ({
     if (spec.block) throw refusal("VolumeModeMismatch", "an NFS export cannot be a raw block volume");
     if (!SERVER.test(server)) throw refusal("InvalidVolume", `nfs.server "${server}" is not a host name or an address`);
     const readOnly = spec.readOnly || sourceReadOnly;
-    // "ro" comes last, where it wins over an "rw" among the options.
-    const options = [...(spec.persistent?.spec.mountOptions ?? []), ...(readOnly ? ["ro"] : [])];
+    const options = [...(spec.persistent?.spec.mountOptions ?? [])];
+    // It comes last, where it wins over an "rw" among the options.
+    if (readOnly) options.push("ro");
     const address = exportAddress(server, path);
     return { config: { address, options }, readOnly, summary: `NFS ${address}` };
   },

@@ -77,5 +77,9 @@ export async function withinMs(ms: number, work: Promise<unknown> | undefined): 
 
 /** Runs `work` after each pause of `ms`, until `signal` aborts or `work` throws. */
 export async function repeat(ms: number, signal: AbortSignal, work: () => Promise<unknown>): Promise<void> {
-  for (await pause(ms, signal); !signal.aborted; await pause(ms, signal)) await work();
+  await pause(ms, signal);
+  while (!signal.aborted) {
+    await work();
+    await pause(ms, signal);
+  }
 }

@@ -4,7 +4,9 @@ export class Turns {
 
   take<T>(key: string, job: () => Promise<T>): Promise<T> {
     const result = (this.#last.get(key) ?? Promise.resolve()).then(job);
-    const end = (): unknown => this.#last.get(key) === turn && this.#last.delete(key);
+    const end = (): void => {
+      if (this.#last.get(key) === turn) this.#last.delete(key);
+    };
     const turn: Promise<unknown> = result.then(end, end);
     this.#last.set(key, turn);
     return result;

@@ -7,7 +7,10 @@ export function didYouMean(word: string, candidates: Iterable<string>): string {
   let least = Math.max(2, Math.floor(word.length / 3)) + 1;
   for (const candidate of candidates) {
     const edits = distance(word.toLowerCase(), candidate.toLowerCase());
-    if (candidate !== word && edits < least && edits < word.length) [best, least] = [candidate, edits];
+    if (candidate !== word && edits < least && edits < word.length) {
+      best = candidate;
+      least = edits;
+    }
   }
   return best === undefined ? "" : ` Did you mean "${best}"?`;
 }

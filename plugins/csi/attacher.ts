@@ -7,7 +7,11 @@ import type { CsiVolume } from "./describe.ts";
 import type { CsiDrivers } from "./drivers.ts";
 
 /** Stands in the place of an empty publish context, to tell that a controller has attached the volume. */
-export const PUBLISHED = "volumelet/published";
+const PUBLISHED = "volumelet/published";
+
+/** The driver never sees that mark. */
+export const publishContextOf = (attachment: Attachment = {}): Attachment =>
+  PUBLISHED in attachment ? {} : attachment;
 
 export class Attacher {
   readonly #drivers: CsiDrivers;

@@ -3,7 +3,7 @@ import type { V1CSIDriverSpec, V1SecretReference } from "@kubernetes/client-node
 import { VolumeError } from "../../lib/errors.ts";
 import { type Objects, type Pod, secretValues } from "../../lib/kubernetes/objects.ts";
 import type { Layout } from "../host/layout.ts";
-import type { Description, VolumeSpec } from "../plugin.ts";
+import type { Description, Handle, VolumeSpec } from "../plugin.ts";
 import type { Use } from "./capability.ts";
 import { type CsiPaths, inlineHandle, PLUGIN } from "./paths.ts";
 
@@ -46,6 +46,29 @@ function expectMode(driver: string, spec: V1CSIDriverSpec | undefined, mode: "Pe
   );
 }
 
+function expectNoTokens(driver: string, spec: V1CSIDriverSpec | undefined): void {
+  if (!spec?.tokenRequests?.length) return;
+  const message = `CSIDriver "${driver}" has tokenRequests, and a service account token needs a cluster to issue it`;
+  throw new VolumeError("TokenNeedsCluster", message);
+}
+
+const podInfo = ({ metadata, spec }: Pod, volume: VolumeSpec): Record<string, string> => ({
+  "csi.storage.k8s.io/pod.name": metadata.name,
+  "csi.storage.k8s.io/pod.namespace": metadata.namespace,
+  "csi.storage.k8s.io/pod.uid": metadata.uid,
+  "csi.storage.k8s.io/serviceAccount.name": spec.serviceAccountName ?? "",
+  "csi.storage.k8s.io/ephemeral": String(!!volume.inline?.csi),
+});
+
+/** For a Secret that matters only if the volume is ever grown. */
+function secretOrError(objects: Objects, ref: V1SecretReference | undefined): Secrets | Error {
+  try {
+    return secretValues(objects, ref);
+  } catch (error) {
+    return error as Error;
+  }
+}
+
 export function describeVolume(
   spec: VolumeSpec,
   pod: Pod,
@@ -54,7 +77,8 @@ export function describeVolume(
 ): Description<CsiVolume> {
   const { name, block, persistent } = spec;
   const { uid, namespace } = pod.metadata;
-  const [own, source] = [spec.inline?.csi, persistent?.spec.csi];
+  const own = spec.inline?.csi;
+  const source = persistent?.spec.csi;
   const {
     driver = "",
     fsType = "",
@@ -63,12 +87,7 @@ export function describeVolume(
   } = own ?? source ?? {};
   const settings = objects.get("CSIDriver", driver)?.spec;
   expectMode(driver, settings, own ? "Ephemeral" : "Persistent");
-  if (standalone && settings?.tokenRequests?.length) {
-    throw new VolumeError(
-      "TokenNeedsCluster",
-      `CSIDriver "${driver}" has tokenRequests, and a service account token needs a cluster to issue it`,
-    );
-  }
+  if (standalone) expectNoTokens(driver, settings);
 
   const id = source?.volumeHandle ?? inlineHandle(uid, name);
   const attach = !own && (settings?.attachRequired ?? true);
@@ -78,45 +97,39 @@ export function describeVolume(
   const singleNode = accessModes.some((mode) => mode.startsWith("ReadWriteOnce"));
   const secret = (ref: V1SecretReference | undefined): Secrets => secretValues(objects, ref);
   const attachSecret = standalone && attach ? source?.controllerPublishSecretRef : undefined;
-  const podInfo = {
-    "csi.storage.k8s.io/pod.name": pod.metadata.name,
-    "csi.storage.k8s.io/pod.namespace": namespace,
-    "csi.storage.k8s.io/pod.uid": uid,
-    "csi.storage.k8s.io/serviceAccount.name": pod.spec.serviceAccountName ?? "",
-    "csi.storage.k8s.io/ephemeral": String(!!own),
-  };
-  let expand: Secrets | Error;
-  try {
-    expand = secret(source?.nodeExpandSecretRef);
-  } catch (error) {
-    // It matters only if the volume is ever grown.
-    expand = error as Error;
-  }
 
   const config: CsiVolume = {
-    ...{ driver, id, block, fsType, context, readOnly, attachReadOnly, inline: !!own },
+    driver,
+    id,
+    block,
+    fsType,
+    context,
+    readOnly,
+    attachReadOnly,
+    inline: !!own,
     accessModes,
     accessMode: accessModes[0] ?? "ReadWriteOnce",
     mountFlags: persistent?.spec.mountOptions ?? [],
-    podContext: settings?.podInfoOnMount ? podInfo : {},
+    podContext: settings?.podInfoOnMount ? podInfo(pod, spec) : {},
     secrets: {
       attach: secret(attachSecret),
       stage: secret(source?.nodeStageSecretRef),
       publish: secret(own ? { name: own.nodePublishSecretRef?.name, namespace } : source?.nodePublishSecretRef),
-      expand,
+      expand: secretOrError(objects, source?.nodeExpandSecretRef),
     },
     ownable: !readOnly && !block && (policy === "File" || (policy !== "None" && fsType !== "" && singleNode)),
     republish: settings?.requiresRepublish ?? false,
     tokenRequests: settings?.tokenRequests ?? [],
   };
+  const handle: Handle = { driver, id };
+  if (own) handle.inline = "true";
+  if (attachSecret) {
+    handle.secretName = attachSecret.name;
+    handle.secretNamespace = attachSecret.namespace;
+  }
   return {
     config,
-    handle: {
-      driver,
-      id,
-      ...(own && { inline: "true" }),
-      ...(attachSecret && { secretName: attachSecret.name, secretNamespace: attachSecret.namespace }),
-    },
+    handle,
     shared: own
       ? undefined
       : { id: `${driver}^${id}`, attach, path: paths.staging({ block, name, driver, handle: id }) },

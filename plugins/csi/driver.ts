@@ -101,39 +101,52 @@ export class CsiDriver {
     }
   }
 
+  #ask<Name extends Method>(method: Name, signal: AbortSignal): Promise<Response<Name>> {
+    return this.call(method, {} as Request<Name>, signal, INTRODUCTION_MS);
+  }
+
+  #askIfImplemented<Name extends Method>(method: Name, signal: AbortSignal): Promise<Response<Name> | undefined> {
+    return this.#ask(method, signal).catch(unless("UNIMPLEMENTED"));
+  }
+
+  #nonsense(what: string): VolumeError {
+    return new VolumeError("DriverNonsense", `${this.name} ${what}`);
+  }
+
   async #introduce(signal: AbortSignal): Promise<void> {
-    const { name, wantsController } = this.#options;
-    const ask = <Name extends Method>(method: Name): Promise<Response<Name>> =>
-      this.call(method, {} as Request<Name>, signal, INTRODUCTION_MS);
-    const nonsense = (what: string): VolumeError => new VolumeError("DriverNonsense", `${this.name} ${what}`);
-    const given = name ?? (await ask("GetPluginInfo")).name;
+    const given = this.#options.name ?? (await this.#ask("GetPluginInfo", signal)).name;
     // The name becomes a directory.
     if (!isQualifiedName(given) || given.includes("/"))
-      throw nonsense(`calls itself "${given}", which is not a valid driver name`);
+      throw this.#nonsense(`calls itself "${given}", which is not a valid driver name`);
     this.name = given;
+    this.node = await this.#nodeService(signal);
+    if (this.#options.wantsController) this.controller = await this.#controllerService(signal);
+    if (!this.node && !this.controller)
+      throw this.#nonsense("serves neither the node nor a controller that is of use here");
+  }
 
+  async #nodeService(signal: AbortSignal): Promise<NodeService | undefined> {
     // An endpoint that is given by hand may serve the controller alone.
-    const info = await ask("NodeGetInfo").catch(unless(...(name ? [] : ["UNIMPLEMENTED"])));
-    if (info) {
-      if (!info.nodeId) throw nonsense("answered NodeGetInfo without a node id");
-      const { capabilities = [] } = (await ask("NodeGetCapabilities").catch(unless("UNIMPLEMENTED"))) ?? {};
-      const can = new Set(capabilities.map(({ rpc }) => String(rpc?.type)));
-      this.node = {
-        id: info.nodeId,
-        maxVolumes: Number(info.maxVolumesPerNode),
-        topology: info.accessibleTopology?.segments ?? {},
-        can,
-      };
-    }
-    const plugin = wantsController ? await ask("GetPluginCapabilities").catch(unless("UNIMPLEMENTED")) : undefined;
-    const general = (plugin?.capabilities ?? []).map(({ service, volumeExpansion }) =>
-      String((service ?? volumeExpansion)?.type),
-    );
-    const own = general.includes("CONTROLLER_SERVICE")
-      ? await ask("ControllerGetCapabilities").catch(unless("UNIMPLEMENTED"))
-      : undefined;
-    if (own) this.controller = new Set([...general, ...own.capabilities.map(({ rpc }) => String(rpc?.type))]);
-    if (!this.node && !this.controller) throw nonsense("serves neither the node nor a controller that is of use here");
+    const info = this.#options.name
+      ? await this.#ask("NodeGetInfo", signal)
+      : await this.#askIfImplemented("NodeGetInfo", signal);
+    if (!info) return undefined;
+    if (!info.nodeId) throw this.#nonsense("answered NodeGetInfo without a node id");
+    const { capabilities = [] } = (await this.#askIfImplemented("NodeGetCapabilities", signal)) ?? {};
+    return {
+      id: info.nodeId,
+      maxVolumes: Number(info.maxVolumesPerNode),
+      topology: info.accessibleTopology?.segments ?? {},
+      can: new Set(capabilities.map(({ rpc }) => String(rpc?.type))),
+    };
+  }
+
+  async #controllerService(signal: AbortSignal): Promise<Set<string> | undefined> {
+    const { capabilities = [] } = (await this.#askIfImplemented("GetPluginCapabilities", signal)) ?? {};
+    const general = capabilities.map(({ service, volumeExpansion }) => String((service ?? volumeExpansion)?.type));
+    if (!general.includes("CONTROLLER_SERVICE")) return undefined;
+    const own = await this.#askIfImplemented("ControllerGetCapabilities", signal);
+    return own && new Set([...general, ...own.capabilities.map(({ rpc }) => String(rpc?.type))]);
   }
 
   async call<Name extends Method>(

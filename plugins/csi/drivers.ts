@@ -56,17 +56,10 @@ export class CsiDrivers {
 
   /** Notes what is wrong behind a socket, or with `undefined`, that the socket has gone. */
   setTrouble(key: string, trouble: string | undefined, name?: string): void {
-    if (this.#slots.get(key)?.trouble === trouble && !this.#slots.get(key)?.driver) return;
+    const slot = this.#slots.get(key) ?? { socket: key, byHand: false };
+    if (slot.trouble === trouble && !slot.driver) return;
     if (trouble === undefined) this.#slots.delete(key);
-    else
-      this.#slots.set(key, {
-        socket: key,
-        byHand: false,
-        ...this.#slots.get(key),
-        ...(name && { name }),
-        driver: undefined,
-        trouble,
-      });
+    else this.#slots.set(key, { ...slot, name: name || slot.name, driver: undefined, trouble });
     this.#options.events.onChange();
   }
 
@@ -76,34 +69,37 @@ export class CsiDrivers {
    */
   keep(key: string, signal: AbortSignal, first?: CsiDriver): Promise<void> {
     const { socket = key, name } = first ?? {};
-    this.#slots.set(key, { socket, name, byHand: !first });
+    const slot: Slot = { socket, name, byHand: !first };
+    this.#slots.set(key, slot);
     return new Promise((attempted) => {
-      void (async () => {
-        for (let [failures, next] = [0, first]; !signal.aborted; next = undefined) {
-          try {
-            const driver = next ?? (await this.connect(socket, name, signal));
-            const close = (): void => driver.connection.close();
-            signal.addEventListener("abort", close);
-            if (signal.aborted) return close();
-            failures = 0;
-            // The newest of several sockets for one name comes last, and serves.
-            this.#slots.delete(key);
-            this.#slots.set(key, { socket, name: driver.name, byHand: !first, driver });
-            this.#options.events.onChange();
-            attempted();
-            await driver.connection.lost();
-            signal.removeEventListener("abort", close);
-            await pause(retryPause(0), signal);
-            close();
-          } catch (error) {
-            if (!signal.aborted) this.setTrouble(key, messageOf(error));
-            attempted();
-            await pause(retryPause(failures++), signal);
-          }
-        }
-        attempted();
-      })();
+      this.#stayConnected(key, { ...slot, driver: first }, signal, attempted).then(attempted);
     });
+  }
+
+  async #stayConnected(key: string, slot: Slot, signal: AbortSignal, attempted: () => void): Promise<void> {
+    let failures = 0;
+    for (let connected = slot.driver; !signal.aborted; connected = undefined) {
+      try {
+        const driver = connected ?? (await this.connect(slot.socket, slot.name, signal));
+        const close = (): void => driver.connection.close();
+        signal.addEventListener("abort", close);
+        if (signal.aborted) return close();
+        failures = 0;
+        // The newest of several sockets for one name comes last, and serves.
+        this.#slots.delete(key);
+        this.#slots.set(key, { ...slot, name: driver.name, driver });
+        this.#options.events.onChange();
+        attempted();
+        await driver.connection.lost();
+        signal.removeEventListener("abort", close);
+        await pause(retryPause(0), signal);
+        close();
+      } catch (error) {
+        if (!signal.aborted) this.setTrouble(key, messageOf(error));
+        attempted();
+        await pause(retryPause(failures++), signal);
+      }
+    }
   }
 
   #find(name: string, service: "node" | "controller"): CsiDriver | undefined {

@@ -9,7 +9,8 @@ import { type CsiPaths, readVolumeData, VOLUME_DATA } from "./paths.ts";
 
 type Device = DeviceRef & { attach: boolean };
 
-function namesIn(directory: string): string[] {
+/** Drivers keep files and sockets among these directories. Such an entry holds nothing. */
+function namesUnder(directory: string): string[] {
   try {
     return readdirSync(directory);
   } catch (error) {
@@ -19,7 +20,7 @@ function namesIn(directory: string): string[] {
 }
 
 /** No file says whether a volume was attached. Taking it to be keeps it in `volumesInUse`, which is the safe side. */
-function deviceAt(dataFile: string, path: string, block: boolean, name?: string): Device[] {
+function deviceAt(dataFile: string, { path, block, name }: { path: string; block: boolean; name?: string }): Device[] {
   const data = readVolumeData(dataFile);
   if (!data) return [];
   const { driverName: driver, volumeHandle: id } = data;
@@ -27,12 +28,14 @@ function deviceAt(dataFile: string, path: string, block: boolean, name?: string)
 }
 
 export function findDevices(paths: CsiPaths): Device[] {
-  const staged = namesIn(paths.top)
+  const staged = namesUnder(paths.top)
     .filter((driver) => driver !== "volumeDevices")
-    .flatMap((driver) => namesIn(join(paths.top, driver)).map((volume) => join(paths.top, driver, volume)))
-    .flatMap((directory) => deviceAt(join(directory, VOLUME_DATA), join(directory, "globalmount"), false));
-  const blocks = namesIn(paths.blocks).flatMap((name) =>
-    deviceAt(paths.blockData(name), join(paths.blocks, "staging", name), true, name),
+    .flatMap((driver) => namesUnder(join(paths.top, driver)).map((volume) => join(paths.top, driver, volume)))
+    .flatMap((directory) =>
+      deviceAt(join(directory, VOLUME_DATA), { path: join(directory, "globalmount"), block: false }),
+    );
+  const blocks = namesUnder(paths.blocks).flatMap((name) =>
+    deviceAt(paths.blockData(name), { path: join(paths.blocks, "staging", name), block: true, name }),
   );
   return [...staged, ...blocks];
 }

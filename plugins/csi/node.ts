@@ -3,28 +3,40 @@ import { dirname, join } from "node:path";
 import { VolumeError } from "../../lib/errors.ts";
 import { releaseDeviceLock } from "../host/disks/loop.ts";
 import type { Host } from "../host/host.ts";
-import {
-  expectUnmounted,
-  nameInnerMount,
-  nothingPublished,
-  releaseIfDead,
-  removeIfUnused,
-} from "../host/mounts/driver-mounts.ts";
+import { expectUnmounted, nothingPublished, removeIfUnused } from "../host/mounts/driver-mounts.ts";
 import { isMountedInAnyNamespace } from "../host/mounts/other-namespaces.ts";
-import type { Attachment, DeviceRef, DeviceRequest, MountRef, MountRequest, VolumeStats } from "../plugin.ts";
-import { clearBlockingFiles, type DriversPlace } from "./blocking-files.ts";
+import type { DeviceRef, DeviceRequest, MountRef, MountRequest, VolumeStats } from "../plugin.ts";
+import { publishContextOf } from "./attacher.ts";
 import { capabilityOf } from "./capability.ts";
 import type { CsiVolume } from "./describe.ts";
-import { CsiError, unless } from "./driver.ts";
+import type { NodeService, Response } from "./driver.ts";
 import type { CsiDrivers } from "./drivers.ts";
+import { settingUp, tearingDown } from "./outcomes.ts";
 import { attachmentName, type CsiPaths, formatVolumeData, VOLUME_DATA, type VolumeData } from "./paths.ts";
 
 /** Statistics take the volume's one turn, so they must not keep it long. */
 const STATS_MS = 5000;
 
-/** The attacher marks an empty publish context, to know that there is something to detach. The driver never sees the mark. */
-const publishContextOf = (attachment: Attachment = {}): Attachment =>
-  "volumelet/published" in attachment ? {} : attachment;
+const stagingPathOf = ({ can }: NodeService, device: DeviceRef | undefined): string | undefined =>
+  can.has("STAGE_UNSTAGE_VOLUME") ? device?.path : "";
+
+function statsOf({ usage, volumeCondition }: Response<"NodeGetVolumeStats">): VolumeStats {
+  const stats: VolumeStats = {};
+  const bytes = usage.find(({ unit }) => unit === "BYTES");
+  if (bytes) {
+    stats.capacityBytes = Number(bytes.total);
+    stats.availableBytes = Number(bytes.available);
+    stats.usedBytes = Number(bytes.used);
+  }
+  const inodes = usage.find(({ unit }) => unit === "INODES");
+  if (inodes) {
+    stats.inodes = Number(inodes.total);
+    stats.inodesFree = Number(inodes.available);
+    stats.inodesUsed = Number(inodes.used);
+  }
+  if (volumeCondition?.abnormal) stats.abnormal = volumeCondition.message || "abnormal";
+  return stats;
+}
 
 export class NodeCalls {
   readonly #host: Host;
@@ -39,46 +51,15 @@ export class NodeCalls {
     this.#nodeName = nodeName;
   }
 
-  #save(path: string, { driver, id }: CsiVolume, name?: string, more: Partial<VolumeData> = {}): Promise<void> {
-    const ofPod =
-      name === undefined
-        ? {}
-        : { specVolID: name, nodeName: this.#nodeName, attachmentID: attachmentName(id, driver, this.#nodeName) };
+  #save(path: string, { driver, id }: CsiVolume, more: Partial<VolumeData> = {}): Promise<void> {
+    const data = formatVolumeData({ driverName: driver, volumeHandle: id, ...more });
     // Not synced: the agent's own record, which says the same, has been.
-    return this.#host.writeFile({
-      path,
-      data: formatVolumeData({ driverName: driver, volumeHandle: id, ...ofPod, ...more }),
-      mode: 0o644,
-    });
+    return this.#host.writeFile({ path, data, mode: 0o644 });
   }
 
-  /**
-   * Runs a call that sets something up. A refusal stands only if `takeBack` finds no trace of the driver, and removes
-   * what the agent prepared. Otherwise the driver is asked to undo its work when the time comes.
-   */
-  async #settingUp(call: Promise<unknown>, takeBack: () => Promise<boolean>): Promise<void> {
-    try {
-      await call;
-    } catch (error) {
-      if (!(error instanceof VolumeError && error.noEffect) || (await takeBack())) throw error;
-      throw new VolumeError(error.reason, error.message);
-    }
-  }
-
-  /** Runs a call that unmounts a place. What it leaves is the driver's still, unless it is dead or in its way. */
-  async #tearingDown(place: DriversPlace, call: Promise<unknown>): Promise<void> {
-    const { path } = place;
-    try {
-      // A volume that the driver no longer knows is as good as released, if nothing is mounted.
-      await call.catch(unless("NOT_FOUND"));
-    } catch (error) {
-      if (!(error instanceof CsiError && error.final)) throw error;
-      await releaseIfDead(this.#host, path);
-      await clearBlockingFiles(this.#host, place, error.message);
-      await nameInnerMount(this.#host, path, error);
-      throw error;
-    }
-    await releaseIfDead(this.#host, path);
+  /** What the kubelet's file says besides, of a published or a raw block volume. */
+  #namesOf({ driver, id }: CsiVolume, name: string): Partial<VolumeData> {
+    return { specVolID: name, nodeName: this.#nodeName, attachmentID: attachmentName(id, driver, this.#nodeName) };
   }
 
   /** NodeStageVolume: once for the node, before any NodePublishVolume. The agent makes the staging directory. */
@@ -90,7 +71,7 @@ export class NodeCalls {
     const data = this.#stagingData(request);
     // A refusal says nothing about what an earlier call did.
     const isFirst = stages && (await host.kindOf(data)) === "none";
-    if (config.block) await this.#save(data, config, name);
+    if (config.block) await this.#save(data, config, this.#namesOf(config, name));
     if (!stages) return;
     if (!config.block) await this.#save(data, config);
     await host.makeDirectory(path);
@@ -102,7 +83,7 @@ export class NodeCalls {
       secrets: config.secrets.stage,
       volumeContext: config.context,
     });
-    await this.#settingUp(staging, async () => {
+    await settingUp(staging, async () => {
       if (!isFirst || !(await removeIfUnused(this.#host, path))) return false;
       await this.#removeStaging(request);
       return true;
@@ -116,7 +97,8 @@ export class NodeCalls {
     // What is there was staged by the driver, even if the version that runs now does not say that it stages.
     if (info.can.has("STAGE_UNSTAGE_VOLUME") || !(await removeIfUnused(this.#host, path))) {
       const filesOf = device.isMount ? "a persistent volume" : "the driver";
-      await this.#tearingDown(
+      await tearingDown(
+        this.#host,
         { path, filesOf },
         call("NodeUnstageVolume", { volumeId: handle.id, stagingTargetPath: path }),
       );
@@ -144,46 +126,53 @@ export class NodeCalls {
 
   /** NodePublishVolume: once for each pod. The agent makes the target's parent, and the driver the target. */
   async publish(request: MountRequest<CsiVolume>, tokens: Record<string, string>, signal: AbortSignal): Promise<void> {
-    const { config, path, directory, name, podUid, device, ownership, refresh } = request;
+    const { config, path, directory, device, ownership, refresh } = request;
     const host = this.#host;
     const { info, call } = this.#drivers.node(config.driver, signal);
     const isFirst = !refresh && (await host.kindOf(directory)) === "none";
-    if (!refresh) {
-      await host.makeDirectory(dirname(path));
-      // The link comes first, since it is what tells a kubelet's next start of the volume.
-      if (config.block) await host.link(directory, path);
-      else
-        await this.#save(join(directory, VOLUME_DATA), config, name, {
-          volumeLifecycleMode: config.inline ? "Ephemeral" : "Persistent",
-        });
-    }
+    if (!refresh) await this.#prepareTarget(request);
     const publishing = call("NodePublishVolume", {
       volumeId: config.id,
       publishContext: publishContextOf(device?.attachment),
-      stagingTargetPath: info.can.has("STAGE_UNSTAGE_VOLUME") ? device?.path : "",
+      stagingTargetPath: stagingPathOf(info, device),
       targetPath: path,
       volumeCapability: capabilityOf(config, info.can, ownership?.group),
       readonly: config.readOnly,
       secrets: config.secrets.publish,
       volumeContext: { ...config.context, ...config.podContext, ...tokens },
     });
-    if (refresh) return void (await publishing);
-    await this.#settingUp(publishing, async () => {
+    if (refresh) {
+      await publishing;
+      return;
+    }
+    await settingUp(publishing, async () => {
       if (!isFirst || (await host.kindOf(path)) !== "none") return false;
       if (!config.block) await host.removeTree(join(directory, VOLUME_DATA));
       return host.removeIfEmpty(directory);
     });
 
-    if (config.block) {
-      if ((await host.typeOf(path)) !== "block device")
-        throw new VolumeError("DriverNonsense", `${config.driver} published no block device at ${path}`);
-      const map = this.#paths.blockMap(name, podUid);
-      await host.makeDirectory(dirname(map));
-      await host.unmountAll(map);
-      await host.touch(map, 0o640);
-      await host.bind({ from: path, at: map, options: [] });
-    } else await this.#expectTarget(config, path);
+    if (config.block) await this.#mapDevice(request);
+    else await this.#expectTarget(config, path);
     if (config.ownable && !info.can.has("VOLUME_MOUNT_GROUP")) await host.setOwnership(path, ownership);
+  }
+
+  async #prepareTarget({ config, path, directory, name }: MountRequest<CsiVolume>): Promise<void> {
+    await this.#host.makeDirectory(dirname(path));
+    // The link comes first, since it is what tells a kubelet's next start of the volume.
+    if (config.block) return this.#host.link(directory, path);
+    const volumeLifecycleMode = config.inline ? "Ephemeral" : "Persistent";
+    await this.#save(join(directory, VOLUME_DATA), config, { ...this.#namesOf(config, name), volumeLifecycleMode });
+  }
+
+  async #mapDevice({ config, path, name, podUid }: MountRequest<CsiVolume>): Promise<void> {
+    const host = this.#host;
+    if ((await host.typeOf(path)) !== "block device")
+      throw new VolumeError("DriverNonsense", `${config.driver} published no block device at ${path}`);
+    const map = this.#paths.blockMap(name, podUid);
+    await host.makeDirectory(dirname(map));
+    await host.unmountAll(map);
+    await host.touch(map, 0o640);
+    await host.bind({ from: path, at: map, options: [] });
   }
 
   /** The runtime would make a missing target, on the node's own disk. */
@@ -209,7 +198,11 @@ export class NodeCalls {
       await this.#host.unmount(this.#paths.blockMap(name, podUid));
     }
     const filesOf = handle.inline ? "an inline volume" : "a persistent volume";
-    await this.#tearingDown({ path, filesOf }, call("NodeUnpublishVolume", { volumeId: handle.id, targetPath: path }));
+    await tearingDown(
+      this.#host,
+      { path, filesOf },
+      call("NodeUnpublishVolume", { volumeId: handle.id, targetPath: path }),
+    );
     // A driver may have mounts beside the target too.
     await expectUnmounted(this.#host, block ? path : directory, "the driver reported that NodeUnpublishVolume is done");
     await this.#removeTarget(ref);
@@ -218,7 +211,8 @@ export class NodeCalls {
   async #removeTarget({ handle, path, directory, block }: MountRef): Promise<void> {
     const host = this.#host;
     // Files that an inline volume leaves are the pod's own, and may be secrets.
-    await (handle.inline ? host.removeTree(path) : host.removeMountPoint(path));
+    if (handle.inline) await host.removeTree(path);
+    else await host.removeMountPoint(path);
     if (!block) await host.removeTree(join(directory, VOLUME_DATA));
     await host.removeMountPoint(directory);
   }
@@ -232,7 +226,7 @@ export class NodeCalls {
       volumeId: config.id,
       volumePath: path,
       capacityRange: { requiredBytes: bytes },
-      stagingTargetPath: info.can.has("STAGE_UNSTAGE_VOLUME") ? device?.path : "",
+      stagingTargetPath: stagingPathOf(info, device),
       volumeCapability: capabilityOf(config, info.can),
       secrets: config.secrets.expand,
     });
@@ -243,25 +237,7 @@ export class NodeCalls {
     const { info, call } = this.#drivers.node(handle.driver ?? "", signal);
     if (!info.can.has("GET_VOLUME_STATS"))
       return !block && (await this.#host.isMountPoint(path)) ? this.#host.usage(path, "filesystem") : {};
-    const stagingTargetPath = info.can.has("STAGE_UNSTAGE_VOLUME") ? device?.path : "";
-    const { usage, volumeCondition } = await call(
-      "NodeGetVolumeStats",
-      { volumeId: handle.id, volumePath: path, stagingTargetPath },
-      STATS_MS,
-    );
-    const [bytes, inodes] = ["BYTES", "INODES"].map((unit) => usage.find((it) => it.unit === unit));
-    return {
-      ...(bytes && {
-        capacityBytes: Number(bytes.total),
-        availableBytes: Number(bytes.available),
-        usedBytes: Number(bytes.used),
-      }),
-      ...(inodes && {
-        inodes: Number(inodes.total),
-        inodesFree: Number(inodes.available),
-        inodesUsed: Number(inodes.used),
-      }),
-      ...(volumeCondition?.abnormal && { abnormal: volumeCondition.message || "abnormal" }),
-    };
+    const request = { volumeId: handle.id, volumePath: path, stagingTargetPath: stagingPathOf(info, device) };
+    return statsOf(await call("NodeGetVolumeStats", request, STATS_MS));
   }
 }

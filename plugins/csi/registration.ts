@@ -2,7 +2,7 @@ import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { pause } from "../../lib/async/clock.ts";
 import { messageOf } from "../../lib/errors.ts";
-import type { Connection } from "../../lib/grpc.ts";
+import type { Connection, ResponseOf } from "../../lib/grpc.ts";
 import { watchTree } from "../host/watch.ts";
 import type { CsiDriver } from "./driver.ts";
 import { type CsiDrivers, retryPause } from "./drivers.ts";
@@ -12,6 +12,7 @@ const CALL_MS = 5000;
 const DEPTH = 2;
 /** A socket that nobody has answered on this often is a dead registrar's, and is tried at a slower pace. */
 const PATIENT_TRIES = 20;
+const SLOW_RETRY_MS = 15_000;
 
 /** The sockets under a directory. Each has an identity that changes when it is replaced. */
 function socketsIn(directory: string, depth: number): [string, string][] {
@@ -25,6 +26,15 @@ function socketsIn(directory: string, depth: number): [string, string][] {
   } catch {
     return [];
   }
+}
+
+type PluginInfo = ResponseOf<RegistrationDefinition["GetInfo"]>;
+
+/** Why a plugin can never register, if it cannot. */
+function objectionTo({ type, supportedVersions }: PluginInfo): string | undefined {
+  if (type !== "CSIPlugin") return `plugins of the type "${type}" cannot register here; only CSIPlugin can`;
+  if (supportedVersions.some((version) => /^v?1(\.|$)/.test(version))) return undefined;
+  return `it supports the CSI versions [${supportedVersions.join(", ")}], and version 1 is needed`;
 }
 
 /** Registers the drivers whose registrars have a socket in `<root>/plugins_registry`, for as long as they have. */
@@ -41,7 +51,7 @@ export class Registrations {
 
   /** Resolves when each socket that is there now has had a first attempt. */
   async watch(directory: string, signal: AbortSignal): Promise<void> {
-    const first: Promise<void>[] = [];
+    let attempts: Promise<unknown> = Promise.resolve();
     signal.addEventListener("abort", () => {
       for (const { stop } of this.#sockets.values()) stop.abort();
     });
@@ -57,14 +67,12 @@ export class Registrations {
         if (this.#sockets.has(path)) continue;
         const stop = new AbortController();
         this.#sockets.set(path, { identity, stop });
-        first[0] = Promise.all([
-          first[0],
-          new Promise<void>((attempted) => void this.#register(path, stop.signal, attempted)),
-        ]).then();
+        const attempt = new Promise<void>((attempted) => this.#register(path, stop.signal, attempted));
+        attempts = attempts.then(() => attempt);
       }
     };
     watchTree(directory, DEPTH, scan, signal);
-    await first[0];
+    await attempts;
   }
 
   async #register(path: string, signal: AbortSignal, attempted: () => void): Promise<void> {
@@ -75,7 +83,7 @@ export class Registrations {
       const done = await this.#attempt(path, registrar, signal).finally(() => registrar.close());
       attempted();
       if (done) return;
-      await pause(failures < PATIENT_TRIES ? retryPause(failures) : 15_000, signal);
+      await pause(failures < PATIENT_TRIES ? retryPause(failures) : SLOW_RETRY_MS, signal);
     }
     attempted();
   }
@@ -84,18 +92,15 @@ export class Registrations {
   async #attempt(path: string, registrar: Connection<RegistrationDefinition>, signal: AbortSignal): Promise<boolean> {
     const notify = (error: string): Promise<unknown> =>
       registrar.call("NotifyRegistrationStatus", { pluginRegistered: !error, error }, signal, CALL_MS);
-    let [name, hopeless, driver]: [string?, boolean?, CsiDriver?] = [];
+    let info: PluginInfo | undefined;
+    let driver: CsiDriver | undefined;
     try {
-      const info = await registrar.call("GetInfo", {}, signal, CALL_MS);
-      name = info.name;
-      hopeless = info.type !== "CSIPlugin" || !info.supportedVersions.some((version) => /^v?1(\.|$)/.test(version));
-      if (info.type !== "CSIPlugin")
-        throw new Error(`plugins of the type "${info.type}" cannot register here; only CSIPlugin can`);
-      if (hopeless)
-        throw new Error(`it supports the CSI versions [${info.supportedVersions.join(", ")}], and version 1 is needed`);
+      info = await registrar.call("GetInfo", {}, signal, CALL_MS);
+      const objection = objectionTo(info);
+      if (objection) throw new Error(objection);
       driver = await this.#drivers.connect(
         info.endpoint.replace(/^unix:(\/\/)?/, "") || path,
-        name || "(no name)",
+        info.name || "(no name)",
         signal,
       );
       await this.#announce(driver);
@@ -106,9 +111,10 @@ export class Registrations {
     } catch (error) {
       driver?.connection.close();
       if (signal.aborted) return true;
-      this.#drivers.setTrouble(path, `its registration failed: ${messageOf(error)}`, name);
-      if (name !== undefined) await notify(messageOf(error)).catch(() => {});
-      return !!hopeless;
+      this.#drivers.setTrouble(path, `its registration failed: ${messageOf(error)}`, info?.name);
+      if (!info) return false;
+      await notify(messageOf(error)).catch(() => {});
+      return objectionTo(info) !== undefined;
     }
   }
 }

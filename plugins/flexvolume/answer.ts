@@ -34,6 +34,13 @@ function objectAt(text: string, start: number): { value: unknown; end: number } 
   return undefined;
 }
 
+function knownStatus(status: string): Answer["status"] | undefined {
+  const word = status.toLowerCase().replace(/[^a-z]/g, "");
+  if (word === "success") return "Success";
+  if (word === "notsupported") return "Not supported";
+  return word.startsWith("fail") ? "Failure" : undefined;
+}
+
 /** The last object with a status, among whatever else was printed. */
 export function parseAnswer(text: string): Answer | undefined {
   let answer: Answer | undefined;
@@ -44,15 +51,7 @@ export function parseAnswer(text: string): Answer | undefined {
     searched = found.end;
     const { status, message = "", ...fields } = lowerKeys(found.value);
     if (typeof status !== "string") continue;
-    const word = status.toLowerCase().replace(/[^a-z]/g, "");
-    const known =
-      word === "success"
-        ? "Success"
-        : word === "notsupported"
-          ? "Not supported"
-          : /^fail/.test(word)
-            ? "Failure"
-            : undefined;
+    const known = knownStatus(status);
     // A log line with a status of its own must not hide the answer before it.
     if (known || !answer)
       answer = {

@@ -1,4 +1,4 @@
-import { VolumeError } from "../../lib/errors.ts";
+import { hasReason, VolumeError } from "../../lib/errors.ts";
 import { redact } from "../../lib/text/redact.ts";
 import type { DriverCall } from "../host/drivers.ts";
 import type { Host } from "../host/host.ts";
@@ -23,6 +23,14 @@ export const DEFAULT_CAPABILITIES: Capabilities = {
 
 /** How much of what a driver printed goes into an error. */
 const MAX_WORDS = 1000;
+
+/** Whether the driver ran to its end, and did not succeed. */
+export const hasFailed = (error: unknown): error is VolumeError => hasReason(error, "FlexCallFailed", "DriverNonsense");
+
+function whatWentWrong(answer: Answer | undefined, exitStatus: number): string {
+  if (!answer) return `exited with ${exitStatus} and no JSON answer`;
+  return answer.status === "Failure" ? "failed" : `reported success but exited with ${exitStatus}`;
+}
 
 /** A flexVolume driver's program. */
 export class FlexDriver {
@@ -68,18 +76,16 @@ export class FlexDriver {
     try {
       const { status, stdout, stderr } = await this.#host.exec(this.program, [command, ...args], signal);
       answer = parseAnswer(stdout) ?? parseAnswer(stderr);
-      if (answer?.status === "Not supported") return void this.#unsupported.add(command);
+      if (answer?.status === "Not supported") {
+        this.#unsupported.add(command);
+        return undefined;
+      }
       if (answer?.status === "Success" && status === 0) return answer.fields;
       const failed = answer?.status === "Failure";
       const words = redact((failed && answer?.message) || `${stdout}\n${stderr}`.trim(), secrets).slice(-MAX_WORDS);
-      const what = failed
-        ? "failed"
-        : answer
-          ? `reported success but exited with ${status}`
-          : `exited with ${status} and no JSON answer`;
       throw new VolumeError(
         failed ? "FlexCallFailed" : "DriverNonsense",
-        `${this.name} ${command} ${what}${words && `: ${words}`}`,
+        `${this.name} ${command} ${whatWentWrong(answer, status)}${words && `: ${words}`}`,
       );
     } finally {
       const subject = args.find((arg) => !arg.startsWith("{"));

@@ -78,8 +78,9 @@ export class FlexDrivers {
       if (!names.includes(name) && this.#slots.delete(name)) this.#events.onChange();
     }
     return names.flatMap((name) => {
-      const program = join(this.#directory, escapeName(name), basename(name));
-      const [old, signature] = [this.#slots.get(name), signatureOf(program)];
+      const program = this.#programOf(name);
+      const old = this.#slots.get(name);
+      const signature = signatureOf(program);
       if (old?.signature === signature && (old.retryAt ?? Number.POSITIVE_INFINITY) > Date.now()) return [];
       // Until the new program has answered, what was known of the old one stands.
       const slot = { ...old, program, signature, retryAt: undefined };
@@ -93,17 +94,23 @@ export class FlexDrivers {
     try {
       if (slot.signature.startsWith("/")) throw new Error(slot.signature);
       await driver.init(AbortSignal.timeout(INIT_MS));
-      // The directory is also how a plan, which runs no driver, knows that this one attaches.
-      const mounts = mountsDirectory(this.#host, name);
-      if (!this.#readOnly)
-        await (driver.capabilities.attach ? this.#host.makeDirectory(mounts) : this.#host.removeIfEmpty(mounts)).catch(
-          () => {},
-        );
+      if (!this.#readOnly) await this.#markWhetherItAttaches(driver).catch(() => {});
       Object.assign(slot, { driver, trouble: undefined });
     } catch (error) {
       Object.assign(slot, { driver: undefined, trouble: messageOf(error), retryAt: Date.now() + RETRY_MS });
     }
     if (!signal.aborted) this.#events.onChange();
+  }
+
+  /** The directory of its mounts is also how a plan, which runs no driver, knows that this one attaches. */
+  async #markWhetherItAttaches({ name, capabilities }: FlexDriver): Promise<void> {
+    const mounts = mountsDirectory(this.#host, name);
+    if (capabilities.attach) await this.#host.makeDirectory(mounts);
+    else await this.#host.removeIfEmpty(mounts);
+  }
+
+  #programOf(name: string): string {
+    return join(this.#directory, escapeName(name), basename(name));
   }
 
   /** Whether it has a directory, which is known before any driver has been run. */
@@ -117,7 +124,7 @@ export class FlexDrivers {
     if (slot?.driver) return slot.driver;
     if (slot?.trouble) throw refusal("DriverBroken", `the flexVolume driver ${name} cannot be used: ${slot.trouble}`);
     if (slot) throw refusal("Pending", `waiting for the flexVolume driver ${name} to answer init`);
-    const where = join(this.#directory, escapeName(name), basename(name));
+    const where = this.#programOf(name);
     throw refusal(
       "DriverNotFound",
       `the flexVolume driver ${name} is not installed at ${where}.${didYouMean(name, this.#slots.keys())}`,
@@ -127,9 +134,8 @@ export class FlexDrivers {
   reports(): DriverReport[] {
     return [...this.#slots].flatMap(([name, { program: path, driver, trouble: message }]) => {
       const capabilities = Object.entries(driver?.capabilities ?? {}).flatMap(([key, has]) => (has ? key : []));
-      return driver || message
-        ? { name, type: "flexVolume", state: driver ? "ready" : "broken", path, capabilities, message }
-        : [];
+      if (!driver && !message) return [];
+      return { name, type: "flexVolume", state: driver ? "ready" : "broken", path, capabilities, message };
     });
   }
 }

@@ -1,7 +1,8 @@
-import { existsSync, readdirSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { ifExists, VolumeError } from "../../lib/errors.ts";
+import { VolumeError } from "../../lib/errors.ts";
 import { dataOf, requireObject } from "../../lib/kubernetes/objects.ts";
+import { namesIn } from "../../lib/records.ts";
 import type { Host } from "../host/host.ts";
 import { type PluginFamily, type SharedVolume, sourceOf, type VolumePlugin } from "../plugin.ts";
 import { isBuiltIn } from "./built-in-names.ts";
@@ -10,12 +11,12 @@ import { DEFAULT_CAPABILITIES } from "./driver.ts";
 import { type FlexDrivers, mountsDirectory } from "./drivers.ts";
 import { encodeOptions, podOptions, volumeOptions } from "./options.ts";
 
-const namesIn = (directory: string): string[] => ifExists(() => readdirSync(directory)) ?? [];
-
 function flexPlugin(name: string, host: Host, drivers: FlexDrivers, nodeName: string): VolumePlugin<FlexVolume> {
   const mounts = mountsDirectory(host, name);
   const shared = (volume: string): SharedVolume => ({ id: volume, attach: true, path: join(mounts, volume) });
   const assumed = { ...DEFAULT_CAPABILITIES, attach: existsSync(mounts) };
+  const habit = assumed.attach ? "attaches" : "does not attach";
+  const assumption = `assumed that the flexVolume driver ${name} works and ${habit}: a plan runs no driver`;
   return {
     name,
     ...flexCalls(host, () => drivers.get(name), nodeName),
@@ -36,7 +37,8 @@ function flexPlugin(name: string, host: Host, drivers: FlexDrivers, nodeName: st
         "Secret",
         secretRef?.name ? requireObject(objects, "Secret", secretRef.name, namespace) : {},
       );
-      const [options, readOnly] = [encodeOptions(volumeOptions(spec)), spec.readOnly || own];
+      const options = encodeOptions(volumeOptions(spec));
+      const readOnly = spec.readOnly || own;
       const mountOptions = encodeOptions({ ...podOptions(pod, secret), ...volumeOptions(spec) });
       const secrets = [...secret.values()].flatMap((value) => [value.toString(), value.toString("base64")]);
       return {
@@ -47,9 +49,7 @@ function flexPlugin(name: string, host: Host, drivers: FlexDrivers, nodeName: st
         readOnly,
         relabel: selinuxRelabel && !readOnly,
         summary: `flexVolume ${name}`,
-        assumption: drivers.watching
-          ? undefined
-          : `assumed that the flexVolume driver ${name} works and ${attach ? "attaches" : "does not attach"}: a plan runs no driver`,
+        assumption: drivers.watching ? undefined : assumption,
       };
     },
     identify(place) {

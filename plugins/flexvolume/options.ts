@@ -24,13 +24,14 @@ export function volumeOptions(spec: VolumeSpec): Options {
 /** What `mount` gets besides. A Secret's values are in base64. */
 export function podOptions({ metadata, spec }: Pod, secret: Map<string, Buffer>): Options {
   const group = spec.securityContext?.fsGroup;
-  return {
+  const options: Options = {
     "kubernetes.io/pod.name": metadata.name,
     "kubernetes.io/pod.namespace": metadata.namespace,
     "kubernetes.io/pod.uid": metadata.uid,
     "kubernetes.io/serviceAccount.name": spec.serviceAccountName ?? "",
-    // Kubernetes documents "kubernetes.io/fsGroup", but this is the key that the kubelet sends.
-    ...(group !== undefined && { "kubernetes.io/mounterArgs.FsGroup": String(group) }),
-    ...Object.fromEntries([...secret].map(([key, value]) => [`kubernetes.io/secret/${key}`, value.toString("base64")])),
   };
+  // Kubernetes documents "kubernetes.io/fsGroup", but this is the key that the kubelet sends.
+  if (group !== undefined) options["kubernetes.io/mounterArgs.FsGroup"] = String(group);
+  for (const [key, value] of secret) options[`kubernetes.io/secret/${key}`] = value.toString("base64");
+  return options;
 }

@@ -16,13 +16,17 @@ const ESCAPES: Record<string, string> = {
   "\\": "\\\\",
 };
 
+function numericEscape(character: string): string {
+  const code = character.codePointAt(0) ?? 0;
+  const hex = code.toString(16);
+  if (code < 0x80) return `\\x${hex.padStart(2, "0")}`;
+  if (code < 0x10000) return `\\u${hex.padStart(4, "0")}`;
+  return `\\U${hex.padStart(8, "0")}`;
+}
+
 /** Quotes as Go's `%q` does, which is the format of the labels and annotations files. */
 function quote(text: string): string {
-  const escaped = text.replace(/["\\]|[^\p{L}\p{M}\p{N}\p{P}\p{S} ]/gu, (character) => {
-    const code = character.codePointAt(0) ?? 0;
-    const [prefix, width] = code < 0x80 ? ["x", 2] : code < 0x10000 ? ["u", 4] : ["U", 8];
-    return ESCAPES[character] ?? `\\${prefix}${code.toString(16).padStart(width, "0")}`;
-  });
+  const escaped = text.replace(/["\\]|[^\p{L}\p{M}\p{N}\p{P}\p{S} ]/gu, (it) => ESCAPES[it] ?? numericEscape(it));
   return `"${escaped}"`;
 }
 

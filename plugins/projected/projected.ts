@@ -43,35 +43,36 @@ const withoutKubeletLines = (text: string): string =>
     .filter((line) => !/^kubernetes\.io\/config\.(seen|source|hash)=/.test(line))
     .join("\n");
 
+/** What a file of the volume holds now, or nothing. */
+async function present({ directory }: MountRequest<Projected>, path: string): Promise<string> {
+  return readFile(join(directory, "..data", path), "utf8").catch((error) => {
+    if (hasCode(error, "ENOENT", "ENOTDIR", "EISDIR")) return "";
+    throw error;
+  });
+}
+
+/** The files with their tokens. A token on disk serves until it is due; `obtain` is asked for the others. */
+async function withTokens(
+  request: MountRequest<Projected>,
+  obtain: (file: { audience?: string; expirationSeconds?: number }) => Promise<{ token: string; renewAt: number }>,
+): Promise<{ files: Payload["files"]; refreshAt?: number }> {
+  const files = new Map(request.config.files);
+  let refreshAt: number | undefined;
+  for (const [path, file] of request.config.tokens) {
+    const old = await present(request, path);
+    const due = renewalTimeOf(old, file.expirationSeconds) ?? 0;
+    const { token, renewAt } = due > Date.now() ? { token: old, renewAt: due } : await obtain(file);
+    files.set(path, { data: Buffer.from(token), mode: file.mode, user: file.user });
+    refreshAt = Math.min(refreshAt ?? renewAt, renewAt);
+  }
+  return { files, refreshAt };
+}
+
 export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): VolumePlugin<Projected>[] {
   const scratch = new Scratch(host, "wrapped_");
 
   function projection({ directory, ownership, config }: MountRequest<Projected>, files: Payload["files"]): Projection {
     return { directory, files, mountPoints: config.mountPoints, group: host.singleUser ? undefined : ownership?.group };
-  }
-
-  async function present({ directory }: MountRequest<Projected>, path: string): Promise<string> {
-    return readFile(join(directory, "..data", path), "utf8").catch((error) => {
-      if (hasCode(error, "ENOENT", "ENOTDIR", "EISDIR")) return "";
-      throw error;
-    });
-  }
-
-  /** The files with their tokens. A token on disk serves until it is due; `obtain` is asked for the others. */
-  async function withTokens(
-    request: MountRequest<Projected>,
-    obtain: (file: { audience?: string; expirationSeconds?: number }) => Promise<{ token: string; renewAt: number }>,
-  ): Promise<{ files: Payload["files"]; refreshAt?: number }> {
-    const files = new Map(request.config.files);
-    let refreshAt: number | undefined;
-    for (const [path, file] of request.config.tokens) {
-      const old = await present(request, path);
-      const due = renewalTimeOf(old, file.expirationSeconds) ?? 0;
-      const { token, renewAt } = due > Date.now() ? { token: old, renewAt: due } : await obtain(file);
-      files.set(path, { data: Buffer.from(token), mode: file.mode, user: file.user });
-      refreshAt = Math.min(refreshAt ?? renewAt, renewAt);
-    }
-    return { files, refreshAt };
   }
 
   return Object.entries(TYPES).map(([name, sourcesOf]) => ({
@@ -114,7 +115,8 @@ export function projectedVolumes(host: Host, node: NodeFacts, tokens?: Tokens): 
       if (!(await scratch.isReady(request, request.config.medium))) return undefined;
       const { files, refreshAt } = await withTokens(request, async () => ({ token: "due", renewAt: 0 }));
       for (const path of request.config.annotationFiles) {
-        const [file, text] = [files.get(path), await present(request, path)];
+        const file = files.get(path);
+        const text = await present(request, path);
         if (file && withoutKubeletLines(text) === withoutKubeletLines(file.data.toString())) {
           files.set(path, { ...file, data: Buffer.from(text) });
         }
