@@ -1,3 +1,4 @@
+import { Groups } from "../../lib/groups.ts";
 import { fullName } from "../../lib/kubernetes/objects.ts";
 import type { MountPlace } from "../../plugins/host/layout.ts";
 import type { Note } from "../../plugins/host/notes.ts";
@@ -67,8 +68,8 @@ export const pathOf = (wanted: DesiredMount, mount: ActualMount | undefined): st
 export class ActualState {
   readonly #devices = new Map<string, ActualDevice>();
   readonly #mounts = new Map<string, ActualMount>();
-  readonly #byVolume = new Map<string, Map<string, ActualMount>>();
-  readonly #byPod = new Map<string, Map<string, ActualMount>>();
+  readonly #byVolume = new Groups<ActualMount>();
+  readonly #byPod = new Groups<ActualMount>();
 
   device(volume: string): ActualDevice | undefined {
     return this.#devices.get(volume);
@@ -88,8 +89,8 @@ export class ActualState {
     const key = mountKey(mount);
     if (this.#mounts.get(key)?.volume !== mount.volume) this.deleteMount(mount);
     this.#mounts.set(key, mount);
-    this.#byVolume.set(mount.volume, (this.#byVolume.get(mount.volume) ?? new Map()).set(key, mount));
-    this.#byPod.set(mount.podUid, (this.#byPod.get(mount.podUid) ?? new Map()).set(key, mount));
+    this.#byVolume.set(mount.volume, key, mount);
+    this.#byPod.set(mount.podUid, key, mount);
   }
 
   deleteMount(place: MountPlace): void {
@@ -97,21 +98,16 @@ export class ActualState {
     const mount = this.#mounts.get(key);
     if (!mount) return;
     this.#mounts.delete(key);
-    for (const [index, owner] of [
-      [this.#byVolume, mount.volume],
-      [this.#byPod, mount.podUid],
-    ] as const) {
-      index.get(owner)?.delete(key);
-      if (index.get(owner)?.size === 0) index.delete(owner);
-    }
+    this.#byVolume.delete(mount.volume, key);
+    this.#byPod.delete(mount.podUid, key);
   }
 
   mountsOf(volume: string): ActualMount[] {
-    return [...(this.#byVolume.get(volume)?.values() ?? [])];
+    return this.#byVolume.membersOf(volume);
   }
 
   mountsOfPod(uid: string): ActualMount[] {
-    return [...(this.#byPod.get(uid)?.values() ?? [])];
+    return this.#byPod.membersOf(uid);
   }
 
   mounts(): ActualMount[] {
@@ -123,6 +119,6 @@ export class ActualState {
   }
 
   volumeNames(): string[] {
-    return [...new Set([...this.#devices.keys(), ...this.#byVolume.keys()])];
+    return [...new Set([...this.#devices.keys(), ...this.#byVolume.names()])];
   }
 }

@@ -1,3 +1,4 @@
+import { Groups } from "../../lib/groups.ts";
 import type { Claim, Pod } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
 import type { MountPlace } from "../../plugins/host/layout.ts";
@@ -40,7 +41,7 @@ export class DesiredState {
   /** Every source has been read in full, and each of its pods has been set. */
   synced = false;
   readonly #pods = new Map<string, DesiredPod>();
-  readonly #volumes = new Map<string, Map<string, DesiredMount>>();
+  readonly #volumes = new Groups<DesiredMount>();
   readonly #released = new Set<string>();
 
   /** Returns the volumes that this touches. */
@@ -51,9 +52,7 @@ export class DesiredState {
     for (const mount of before) if (!keys.has(`${mount.volume} ${mountKey(mount)}`)) this.#remove(mount);
     this.#pods.set(uid, desired);
     this.#released.delete(uid);
-    for (const mount of desired.mounts) {
-      this.#volumes.set(mount.volume, (this.#volumes.get(mount.volume) ?? new Map()).set(mountKey(mount), mount));
-    }
+    for (const mount of desired.mounts) this.#volumes.set(mount.volume, mountKey(mount), mount);
     return [...before, ...desired.mounts].map((mount) => mount.volume);
   }
 
@@ -75,9 +74,7 @@ export class DesiredState {
   }
 
   #remove(mount: DesiredMount): void {
-    const mounts = this.#volumes.get(mount.volume);
-    mounts?.delete(mountKey(mount));
-    if (mounts?.size === 0) this.#volumes.delete(mount.volume);
+    this.#volumes.delete(mount.volume, mountKey(mount));
   }
 
   isReleased(uid: string): boolean {
@@ -90,10 +87,10 @@ export class DesiredState {
 
   /** The pods' mounts of a volume, oldest first. */
   mountsOf(volume: string): DesiredMount[] {
-    return [...(this.#volumes.get(volume)?.values() ?? [])];
+    return this.#volumes.membersOf(volume);
   }
 
   volumeNames(): string[] {
-    return [...this.#volumes.keys()];
+    return this.#volumes.names();
   }
 }

@@ -1,6 +1,7 @@
 import { type Backoff, type Clock, pauseAfter, withDeadline } from "../../lib/async/clock.ts";
 import { stopper } from "../../lib/async/signals.ts";
 import { messageOf, reasonOf } from "../../lib/errors.ts";
+import { Groups } from "../../lib/groups.ts";
 import { CsiError } from "../../plugins/csi/driver.ts";
 import { conflicts, type Operation, planVolume, scopeOf, type World } from "./planner.ts";
 
@@ -52,10 +53,22 @@ const attemptKey = (operation: Operation): string => `${operation.op} ${scopeOf(
 /** The pod that an operation is for, or "" if it is for the whole volume. */
 export const podOf = (operation: Operation): string => scopeOf(operation).split("/", 1)[0] ?? "";
 
+function failureOf({ operation, failure }: Attempt, error: unknown, now: number): Attempt["failure"] {
+  const count = (failure?.count ?? 0) + 1;
+  return {
+    reason: reasonOf(error, FAILURES[operation.op]),
+    message: messageOf(error),
+    status: error instanceof CsiError ? error.status : undefined,
+    since: failure?.since ?? now,
+    count,
+    retryAt: now + pauseAfter(count, BACKOFF),
+  };
+}
+
 /** Starts the operations that the planner asks for, as soon as a change makes them possible. */
 export class Reconciler {
   readonly #parts: ReconcilerParts;
-  readonly #attempts = new Map<string, Map<string, Attempt>>();
+  readonly #attempts = new Groups<Attempt>();
   readonly #timers = new Map<string, () => void>();
   readonly #dirty = new Set<string>();
   readonly #running = new Set<Promise<void>>();
@@ -108,11 +121,11 @@ export class Reconciler {
   }
 
   attemptsOf(volume: string): Attempt[] {
-    return [...(this.#attempts.get(volume)?.values() ?? [])];
+    return this.#attempts.membersOf(volume);
   }
 
   attemptOf(operation: Operation): Attempt | undefined {
-    return this.#attempts.get(operation.volume)?.get(attemptKey(operation));
+    return this.#attempts.get(operation.volume, attemptKey(operation));
   }
 
   get busy(): boolean {
@@ -140,7 +153,7 @@ export class Reconciler {
   }
 
   #reconcile(volume: string): void {
-    const { clock, isHeld } = this.#parts;
+    const { isHeld } = this.#parts;
     const world = this.#parts.world();
     const busy = this.attemptsOf(volume).flatMap((it) => (it.finishedAt === undefined ? [scopeOf(it.operation)] : []));
     const alarms = world.actual
@@ -158,33 +171,34 @@ export class Reconciler {
       }
     }
 
+    this.#setAlarm(volume, Math.min(...alarms) - world.now);
+    this.#forget(volume, world);
+  }
+
+  /** Replaces the volume's one timer. An infinite wait needs none. */
+  #setAlarm(volume: string, inMs: number): void {
     this.#timers.get(volume)?.();
     this.#timers.delete(volume);
-    if (alarms.length > 0)
-      this.#timers.set(
-        volume,
-        clock.after(Math.min(...alarms) - world.now, () => this.wake([volume])),
-      );
-    this.#forget(volume, world);
+    if (!Number.isFinite(inMs)) return;
+    const cancel = this.#parts.clock.after(inMs, () => this.wake([volume]));
+    this.#timers.set(volume, cancel);
   }
 
   /** Drops the history of pods that have left the volume, and of a volume that has left the node. */
   #forget(volume: string, { desired, actual }: World): void {
-    const attempts = this.#attempts.get(volume);
     const pods = new Set([...desired.mountsOf(volume), ...actual.mountsOf(volume)].map((mount) => mount.podUid));
-    for (const [key, { operation, finishedAt }] of attempts ?? []) {
+    for (const { operation, finishedAt } of this.attemptsOf(volume)) {
       const podUid = podOf(operation);
       const over = podUid === "" ? pods.size === 0 && !actual.device(volume) : !pods.has(podUid);
-      if (over && finishedAt !== undefined) attempts?.delete(key);
+      if (over && finishedAt !== undefined) this.#attempts.delete(volume, attemptKey(operation));
     }
-    if (attempts?.size === 0) this.#attempts.delete(volume);
   }
 
   #start(operation: Operation): void {
     const { clock, execute, onFinish, deadlineMs = OPERATION_DEADLINE_MS } = this.#parts;
     const { volume } = operation;
     const attempt: Attempt = { operation, startedAt: clock.now(), failure: this.attemptOf(operation)?.failure };
-    this.#attempts.set(volume, (this.#attempts.get(volume) ?? new Map()).set(attemptKey(operation), attempt));
+    this.#attempts.set(volume, attemptKey(operation), attempt);
 
     this.#countRunning(operation, 1);
     const done = withDeadline(deadlineMs, this.#stop.signal, (signal) => execute(operation, signal), clock)
@@ -193,16 +207,7 @@ export class Reconciler {
           attempt.failure = undefined;
         },
         (error) => {
-          const { count = 0, since = clock.now() } = attempt.failure ?? {};
-          const retryAt = clock.now() + pauseAfter(count + 1, BACKOFF);
-          attempt.failure = {
-            reason: reasonOf(error, FAILURES[operation.op]),
-            message: messageOf(error),
-            status: error instanceof CsiError ? error.status : undefined,
-            since,
-            count: count + 1,
-            retryAt,
-          };
+          attempt.failure = failureOf(attempt, error, clock.now());
         },
       )
       .then(() => {

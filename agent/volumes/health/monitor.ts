@@ -2,7 +2,7 @@ import type { V1Container } from "@kubernetes/client-node";
 import { repeat, withDeadline, withinMs } from "../../../lib/async/clock.ts";
 import { Limiter } from "../../../lib/async/limiter.ts";
 import { stopper } from "../../../lib/async/signals.ts";
-import { messageOf, reasonOf, VolumeError } from "../../../lib/errors.ts";
+import { hasReason, messageOf, VolumeError } from "../../../lib/errors.ts";
 import type { Host } from "../../../plugins/host/host.ts";
 import { isWithin } from "../../../plugins/host/layout.ts";
 import { MountChanges } from "../../../plugins/host/mounts/mount-changes.ts";
@@ -65,8 +65,8 @@ export class VolumeMonitor {
       await this.#findVanished();
       await this.#findFreed();
     };
-    void repeat(TABLE_CHECK_MS, signal, () => checkTable().catch(warn)).then(() => changes.close());
-    void repeat(everyMs, signal, () => this.#checkRemote().catch(warn));
+    repeat(TABLE_CHECK_MS, signal, () => checkTable().catch(warn)).then(() => changes.close());
+    repeat(everyMs, signal, () => this.#checkRemote().catch(warn));
   }
 
   stop(): void {
@@ -138,7 +138,7 @@ export class VolumeMonitor {
   async #checkRemote(): Promise<void> {
     const remote = await this.#host.remoteMounts();
     const mounts = this.#core.actual.mounts();
-    for (const mount of mounts) if (remote.has(mount.path)) void this.#measure(mount, "remote");
+    for (const mount of mounts) if (remote.has(mount.path)) this.#measure(mount, "remote");
     const keys = new Set(mounts.map(mountKey));
     for (const key of this.#measurements.keys()) if (!keys.has(key)) this.#measurements.delete(key);
     for (const key of this.#deadSince.keys()) if (!keys.has(key)) this.#deadSince.delete(key);
@@ -163,26 +163,31 @@ export class VolumeMonitor {
     return this.#registry.byName(mount.plugin)?.stats?.(ref, signal);
   }
 
+  async #takeMeasurement(mount: ActualMount, kind: "local" | "remote"): Promise<void> {
+    // A question holds the mount open, which would make its unmount fail.
+    if (this.#core.actual.mount(mount)?.state !== "mounted") return;
+    const note = (fields: Omit<Measurement, "at">): void => {
+      this.#measurements.set(mountKey(mount), { ...fields, at: Date.now() });
+    };
+    const trouble = {
+      reason: "MountNotResponding",
+      message: `${mount.path} does not answer; its server or daemon may be down`,
+    };
+    const suspicion = kind === "remote" ? setTimeout(() => note({ trouble }), SUSPECT_AFTER_MS) : undefined;
+    try {
+      const found = await this.#check(mount).finally(() => clearTimeout(suspicion));
+      if (found === "left dead") return note({ trouble: leftDead(mount) });
+      const stats = await withDeadline(STATS_DEADLINE_MS, this.#stop.signal, (signal) => this.#stats(mount, signal));
+      note(stats ?? {});
+    } catch (error) {
+      note(hasReason(error, trouble.reason) ? { trouble } : {});
+    }
+  }
+
+  /** Measures a mount in its turn, unless that is under way. It never rejects. */
   #measure(mount: ActualMount, kind: "local" | "remote"): Promise<void> {
     const key = mountKey(mount);
-    const note = (fields: Omit<Measurement, "at">): void =>
-      void this.#measurements.set(key, { ...fields, at: Date.now() });
-    const work = async (): Promise<void> => {
-      // A question holds the mount open, which would make its unmount fail.
-      if (this.#core.actual.mount(mount)?.state !== "mounted") return;
-      const trouble = {
-        reason: "MountNotResponding",
-        message: `${mount.path} does not answer; its server or daemon may be down`,
-      };
-      const suspicion = kind === "remote" ? setTimeout(() => note({ trouble }), SUSPECT_AFTER_MS) : undefined;
-      try {
-        const found = await this.#check(mount).finally(() => clearTimeout(suspicion));
-        if (found === "left dead") return note({ trouble: leftDead(mount) });
-        note((await withDeadline(STATS_DEADLINE_MS, this.#stop.signal, (signal) => this.#stats(mount, signal))) ?? {});
-      } catch (error) {
-        note(reasonOf(error, "") === trouble.reason ? { trouble } : {});
-      }
-    };
+    const work = (): Promise<void> => this.#takeMeasurement(mount, kind);
     const rank = this.measurementOf(mount)?.trouble ? 1 : 0;
     const running =
       this.#measuring.get(key) ??

@@ -3,7 +3,7 @@
  * unmount only what they made, and trip over the rest for ever, so the agent releases it.
  */
 import { relative } from "node:path";
-import { reasonOf } from "../../../lib/errors.ts";
+import { hasReason } from "../../../lib/errors.ts";
 import { CsiError } from "../../../plugins/csi/driver.ts";
 import type { Host } from "../../../plugins/host/host.ts";
 import { isWithin } from "../../../plugins/host/layout.ts";
@@ -21,7 +21,7 @@ export async function innerMounts(host: Pick<Host, "mountsWithin">, path: string
 /** Whether the driver has had its turn, is no longer at work, and left the volume mounted. */
 export function driverGaveUp(error: unknown): boolean {
   if (error instanceof CsiError) return error.final;
-  return ["FlexCallFailed", "StillMounted"].includes(reasonOf(error, ""));
+  return hasReason(error, "FlexCallFailed", "StillMounted");
 }
 
 /** The mounts that an unmount of these may take along, themselves included. */

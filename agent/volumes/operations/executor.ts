@@ -1,4 +1,4 @@
-import { reasonOf, refusal, VolumeError } from "../../../lib/errors.ts";
+import { hasReason, isRefusal, refusal, VolumeError } from "../../../lib/errors.ts";
 import { isBuiltIn } from "../../../plugins/flexvolume/built-in-names.ts";
 import { isDeviceInUse } from "../../../plugins/host/disks/device-in-use.ts";
 import type { Host } from "../../../plugins/host/host.ts";
@@ -61,12 +61,13 @@ export class Executor {
     let started = false;
     try {
       // Setting up needs its record first. Teardown must work on a full disk.
-      await ("wanted" in operation ? this.#record(operation) : this.#tryToRecord(operation));
+      if ("wanted" in operation) await this.#record(operation);
+      else await this.#tryToRecord(operation);
       started = true;
       const outcome = await this.#perform(operation, signal);
       complete(operation, actual, outcome);
     } catch (error) {
-      if (!started || (error instanceof VolumeError && error.noEffect && "wanted" in operation)) undo();
+      if (!started || (isRefusal(error) && "wanted" in operation)) undo();
       throw error;
     } finally {
       await this.#tryToRecord(operation);
@@ -75,12 +76,17 @@ export class Executor {
 
   #record(operation: Operation): Promise<void> | undefined {
     const { actual, ledger } = this.#parts;
-    if (operation.op === "refresh" || operation.op === "expand") return undefined;
-    const place =
-      operation.op === "unmount" ? operation.mount : operation.op === "mount" ? operation.wanted : undefined;
-    return place
-      ? ledger.saveMount(place, actual.mount(place))
-      : ledger.saveDevice(operation.volume, actual.device(operation.volume));
+    switch (operation.op) {
+      case "refresh":
+      case "expand":
+        return undefined;
+      case "mount":
+        return ledger.saveMount(operation.wanted, actual.mount(operation.wanted));
+      case "unmount":
+        return ledger.saveMount(operation.mount, actual.mount(operation.mount));
+      default:
+        return ledger.saveDevice(operation.volume, actual.device(operation.volume));
+    }
   }
 
   /** A record that is left behind by a failure here makes the next start repeat a step, which is harmless. */
@@ -148,7 +154,7 @@ export class Executor {
     const ask = async (): Promise<void> =>
       plugin.mountDevice?.(request, signal).catch((error) => {
         const device = actual.device(wanted.volume);
-        if (device && reasonOf(error, "") === "NotAttached") actual.setDevice({ ...device, attach: "uncertain" });
+        if (device && hasReason(error, "NotAttached")) actual.setDevice({ ...device, attach: "uncertain" });
         throw error;
       });
 
@@ -156,7 +162,7 @@ export class Executor {
     try {
       await ask();
     } catch (error) {
-      const answered = !signal.aborted && !(error instanceof VolumeError && error.noEffect);
+      const answered = !signal.aborted && !isRefusal(error);
       if (answered && (await isDead())) await host.unmountAll(path);
       throw error;
     }

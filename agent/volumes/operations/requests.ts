@@ -11,16 +11,22 @@ export function mountRequest(wanted: DesiredMount, actual: ActualState): MountRe
   const path = pathOf(wanted, actual.mount(wanted));
   const { fsGroup: group, fsGroupChangePolicy } = pod.spec.securityContext ?? {};
   const policy = fsGroupChangePolicy === "OnRootMismatch" ? fsGroupChangePolicy : "Always";
+  // A pod that this one replaces is on its way out, and does not count.
+  const others = actual.mountsOf(volume).filter((mount) => mount.pod !== fullName(pod) && mount.state === "mounted");
   return {
-    ...{ podUid, plugin, name, block, directory, path, pod },
+    podUid,
+    plugin,
+    name,
+    block,
+    directory,
+    path,
+    pod,
     config: description.config,
     handle: description.handle ?? {},
     device: actual.device(volume),
     ownership: group === undefined ? undefined : { group, policy },
     refresh: actual.mount(wanted)?.state === "mounted",
-    // A pod that this one replaces is on its way out, and does not count.
-    otherPods: actual.mountsOf(volume).filter((mount) => mount.pod !== fullName(pod) && mount.state === "mounted")
-      .length,
+    otherPods: others.length,
   };
 }
 

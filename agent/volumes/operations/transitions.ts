@@ -1,7 +1,7 @@
 /** What an operation does to the actual state. The real run and the dry run share this, so they cannot drift apart. */
 import type { Note } from "../../../plugins/host/notes.ts";
 import type { Attachment } from "../../../plugins/plugin.ts";
-import { type ActualDevice, type ActualState, actualOf, pathOf } from "../actual-state.ts";
+import { type ActualDevice, type ActualMount, type ActualState, actualOf, pathOf } from "../actual-state.ts";
 import type { DesiredMount } from "../desired-state.ts";
 import type { Operation } from "../planner.ts";
 
@@ -18,13 +18,22 @@ function deviceFor(wanted: DesiredMount, actual: ActualState): ActualDevice {
   const { volume, plugin, name, block, description } = wanted;
   const { id = "", attach = false, path, source } = description.shared ?? {};
   const known = actual.device(volume);
+  const base: Omit<ActualDevice, "handle" | "attachable"> = known ?? {
+    volume,
+    plugin,
+    id,
+    name,
+    block,
+    attach: "detached",
+    mount: "unmounted",
+  };
   return {
-    ...(known ?? { volume, plugin, id, name, block, attach: "detached", mount: "unmounted" }),
+    ...base,
     // A device that may be mounted stays where it is.
-    path: known && known.mount !== "unmounted" ? known.path : path,
+    path: base.mount === "unmounted" ? path : base.path,
     source,
     handle: description.handle ?? {},
-    attachable: attach || (known?.attach ?? "detached") !== "detached",
+    attachable: attach || base.attach !== "detached",
     found: false,
   };
 }
@@ -87,24 +96,27 @@ export function complete(operation: Operation, actual: ActualState, outcome: Out
       change({ lastPod: operation.mount.pod });
       break;
     case "mount":
+      actual.setMount(mountedFrom(operation.wanted, actual, outcome));
+      break;
     case "refresh": {
-      const { wanted } = operation;
-      const old = actual.mount(wanted);
+      const fresh = mountedFrom(operation.wanted, actual, outcome);
       // A refresh proves nothing about a mount that was found to have vanished meanwhile.
-      const kept =
-        operation.op === "refresh" && old ? { state: old.state, isMount: old.isMount, notes: old.notes } : {};
-      const { isMount, driversMounts, refreshAt, notes } = outcome;
-      actual.setMount({
-        ...actualOf(wanted),
-        path: pathOf(wanted, old),
-        state: "mounted",
-        revision: wanted.description.revision,
-        isMount,
-        driversMounts,
-        refreshAt,
-        notes,
-        ...kept,
-      });
+      const { state, isMount, notes } = actual.mount(operation.wanted) ?? fresh;
+      actual.setMount({ ...fresh, state, isMount, notes });
     }
   }
+}
+
+function mountedFrom(wanted: DesiredMount, actual: ActualState, outcome: Outcome): ActualMount {
+  const { isMount, driversMounts, refreshAt, notes } = outcome;
+  return {
+    ...actualOf(wanted),
+    path: pathOf(wanted, actual.mount(wanted)),
+    state: "mounted",
+    revision: wanted.description.revision,
+    isMount,
+    driversMounts,
+    refreshAt,
+    notes,
+  };
 }

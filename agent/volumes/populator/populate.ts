@@ -81,13 +81,18 @@ function describe(
     growth: plugin.expand && from > 0 && to > from ? { from, to } : undefined,
   };
 
-  // What a pod has under a name is never swapped for other storage behind its back.
-  const has = actual.mountsOfPod(place.podUid).find((it) => it.names.includes(volume.name)) ?? actual.mount(place);
+  refuseSwap(mount, volume.name, actual);
+  return mount;
+}
+
+/** What a pod has under a name is never swapped for other storage behind its back. */
+function refuseSwap(mount: DesiredMount, name: string, actual: ActualState): void {
+  const { spec, description } = mount;
+  const has = actual.mountsOfPod(mount.podUid).find((it) => it.names.includes(name)) ?? actual.mount(mount);
   const edited = has?.state === "mounted" && spec.persistent && has.summary && has.summary !== description.summary;
   const identified = has && (has.names.length > 0 || Object.keys(has.handle).length > 0);
   if (identified && (edited || has.volume !== mount.volume || mountKey(has) !== mountKey(mount))) {
     const message = `it now means ${description.summary}, but the pod keeps ${has.summary ?? has.volume} until it is replaced`;
     throw new VolumeError("VolumeChanged", message);
   }
-  return mount;
 }

@@ -1,4 +1,4 @@
-import type { V1Volume } from "@kubernetes/client-node";
+import type { V1ObjectReference, V1Volume } from "@kubernetes/client-node";
 import { VolumeError } from "../../../lib/errors.ts";
 import {
   allContainers,
@@ -13,17 +13,22 @@ import type { VolumeSpec } from "../../../plugins/plugin.ts";
 
 /** The volumes of a pod that a container uses. An `image` volume is the runtime's business. */
 export function usedVolumes(pod: Pod): V1Volume[] {
-  const used = new Set([...namesIn(pod, "volumeMounts"), ...namesIn(pod, "volumeDevices")]);
+  const used = new Set([...volumeNamesIn(pod, "volumeMounts"), ...volumeNamesIn(pod, "volumeDevices")]);
   return (pod.spec.volumes ?? []).filter((volume) => used.has(volume.name) && !volume.image);
 }
 
-function namesIn(pod: Pod, list: "volumeMounts" | "volumeDevices"): string[] {
+function volumeNamesIn(pod: Pod, list: "volumeMounts" | "volumeDevices"): string[] {
   return allContainers(pod).flatMap((container) => (container[list] ?? []).map(({ name }) => name));
 }
 
 /** The name of the claim behind a volume, if it has one. */
 export function claimNameOf(pod: Pod, volume: V1Volume): string | undefined {
   return volume.ephemeral ? `${pod.metadata.name}-${volume.name}` : volume.persistentVolumeClaim?.claimName;
+}
+
+function refersTo({ uid, name, namespace }: V1ObjectReference, { metadata }: Claim): boolean {
+  if (uid && metadata.uid && uid !== metadata.uid) return false;
+  return name === metadata.name && (namespace ?? "default") === metadata.namespace;
 }
 
 /** Follows a pod's volume to its storage. Throws, with the cause, if the pod cannot have it. */
@@ -46,11 +51,7 @@ export function resolveVolume(
   const persistent = requireObject(objects, "PersistentVolume", claim.spec.volumeName);
   const { name } = persistent.metadata;
   const { claimRef, nodeAffinity, volumeMode } = persistent.spec;
-  const otherUid = claimRef?.uid && claim.metadata.uid && claimRef.uid !== claim.metadata.uid;
-  if (
-    claimRef &&
-    (otherUid || claimRef.name !== claimName || (claimRef.namespace ?? "default") !== claim.metadata.namespace)
-  ) {
+  if (claimRef && !refersTo(claimRef, claim)) {
     throw new VolumeError(
       "ClaimNotBound",
       `PersistentVolume "${name}" belongs to another claim, ${claimRef.namespace}/${claimRef.name}`,
@@ -64,10 +65,9 @@ export function resolveVolume(
   }
 
   const block = volumeMode === "Block";
-  const [wrong, right] = block
-    ? (["volumeMounts", "volumeDevices"] as const)
-    : (["volumeDevices", "volumeMounts"] as const);
-  if (namesIn(pod, wrong).includes(volume.name)) {
+  const right = block ? "volumeDevices" : "volumeMounts";
+  const wrong = block ? "volumeMounts" : "volumeDevices";
+  if (volumeNamesIn(pod, wrong).includes(volume.name)) {
     throw new VolumeError(
       "VolumeModeMismatch",
       `claim "${claimName}" has volumeMode ${volumeMode ?? "Filesystem"}, so it belongs in ${right}, not in ${wrong}`,

@@ -1,6 +1,7 @@
 import type { MountPlace } from "../../../plugins/host/layout.ts";
+import type { SharedVolume } from "../../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../../plugins/registry.ts";
-import { type ActualState, actualOf } from "../actual-state.ts";
+import { type ActualDevice, type ActualMount, type ActualState, actualOf } from "../actual-state.ts";
 import type { Core } from "../core.ts";
 import { type DesiredMount, mountKey } from "../desired-state.ts";
 import { mountRequest } from "../operations/requests.ts";
@@ -19,7 +20,7 @@ async function adopt(wanted: DesiredMount, actual: ActualState, registry: Plugin
   const current = trusted ? await plugin?.inspect?.(mountRequest(wanted, actual)).catch(() => undefined) : undefined;
   if (actual.mount(wanted) !== found) return;
 
-  const { revision, shared, handle = {} } = wanted.description;
+  const { revision, shared } = wanted.description;
   const sound = current !== undefined || (found.state === "mounted" && (revision !== undefined || !plugin?.inspect));
   // It may have been set up under another name of the root, and its driver knows it by that one.
   const keepsPath = !found.unidentified && (found.isMount || (sound && !!found.handle.driver));
@@ -34,12 +35,24 @@ async function adopt(wanted: DesiredMount, actual: ActualState, registry: Plugin
     refreshAt: current?.refreshAt,
   });
 
-  if (!shared) return;
+  if (shared) adoptDevice(wanted, shared, found, actual);
+}
+
+function adoptDevice(wanted: DesiredMount, shared: SharedVolume, found: ActualMount, actual: ActualState): void {
+  const { volume, plugin, name, block } = wanted;
+  const { handle = {} } = wanted.description;
   // Without a record, a device may have left no trace, or one that does not tell whether it was attached.
-  const { volume, name, block } = wanted;
-  const device = actual.device(volume) ?? {
-    ...{ volume, name, block, handle, plugin: wanted.plugin, id: shared.id, path: shared.path },
-    ...({ attachable: false, attach: "detached", mount: shared.path ? "uncertain" : "unmounted" } as const),
+  const device: ActualDevice = actual.device(volume) ?? {
+    volume,
+    name,
+    block,
+    handle,
+    plugin,
+    id: shared.id,
+    path: shared.path,
+    attachable: false,
+    attach: "detached",
+    mount: shared.path ? "uncertain" : "unmounted",
   };
   const guess = shared.attach ? "uncertain" : "detached";
   const attach = found.names.length === 0 && device.attach !== "attached" ? guess : device.attach;

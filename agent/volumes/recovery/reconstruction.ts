@@ -6,7 +6,7 @@ import { type Layout, type MountPlace, unescapeName } from "../../../plugins/hos
 import type { MountTable } from "../../../plugins/host/mounts/mount-table.ts";
 import type { DeviceRef, Identity } from "../../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../../plugins/registry.ts";
-import { ActualState } from "../actual-state.ts";
+import { type ActualDevice, ActualState } from "../actual-state.ts";
 import { mountKey, volumeName } from "../desired-state.ts";
 import type { DeviceRecord, MountRecord } from "./ledger.ts";
 import { recordsUnder } from "./root-changes.ts";
@@ -14,12 +14,14 @@ import { recordsUnder } from "./root-changes.ts";
 /** A volume's directory that has no record. */
 type Unrecorded = MountPlace & Identity & { path: string; unidentified?: string };
 
+type UnrecordedDevice = DeviceRef & { plugin: string; attach: boolean };
+
 /** What the root directory says. Reading it touches no mount. */
 export interface Findings {
   mounts: MountRecord[];
   devices: DeviceRecord[];
   unrecorded: Unrecorded[];
-  unrecordedDevices: (DeviceRef & { plugin: string; attach: boolean })[];
+  unrecordedDevices: UnrecordedDevice[];
 }
 
 export function directoriesIn(path: string): string[] {
@@ -70,6 +72,42 @@ export function survey(layout: Layout, registry: PluginRegistry, table: MountTab
   };
 }
 
+/** What the records are held against. */
+interface Machine {
+  isMounted(path: string): boolean;
+  boot: string;
+}
+
+const stillHolds = (record: MountRecord | DeviceRecord, { isMounted, boot }: Machine): boolean =>
+  record.boot === boot && (!record.isMount || isMounted(record.path ?? ""));
+
+function recordedDevice(record: DeviceRecord, machine: Machine): ActualDevice {
+  const { boot, ...fields } = record;
+  const device: ActualDevice = { ...fields, found: true };
+  // An attach that gave nothing and led to no mount may have lacked the driver's controller, which may be here now.
+  const isUnproven = record.mount !== "mounted" && isDeepStrictEqual(record.attachment, {});
+  // Whatever took the mount away may have taken the disk too.
+  const hasVanished = record.mount === "mounted" && !stillHolds(record, machine);
+  if (hasVanished) device.mount = "uncertain";
+  if (record.attach === "attached" && (boot !== machine.boot || isUnproven || hasVanished)) device.attach = "uncertain";
+  return device;
+}
+
+function unrecordedDevice(volume: string, { attach, ...device }: UnrecordedDevice, machine: Machine): ActualDevice {
+  const isMount = machine.isMounted(device.path ?? "");
+  const withoutMount = device.path ? "uncertain" : "unmounted";
+  return {
+    ...device,
+    volume,
+    attachable: attach,
+    // What attaching returned is not known, so it is asked for again before the next mount.
+    attach: attach ? "uncertain" : "detached",
+    mount: isMount ? "mounted" : withoutMount,
+    isMount,
+    found: true,
+  };
+}
+
 /**
  * Some CSI drivers mount below the staging path, where no record says to look. Whatever took a pod's mount away may
  * have taken that one too, and a publish would then give the pod a directory on the node's disk.
@@ -83,62 +121,25 @@ function doubtUnseenStaging(actual: ActualState, volume: string): void {
 /** The actual state after a restart. Whatever the records and the mount table do not prove together is uncertain. */
 export function rebuild(findings: Findings, isMounted: (path: string) => boolean, boot: string): ActualState {
   const actual = new ActualState();
-  const holds = (record: { boot: string; isMount?: boolean; path?: string }): boolean =>
-    record.boot === boot && (!record.isMount || isMounted(record.path ?? ""));
-
-  for (const record of findings.devices) {
-    const { boot: _, ...device } = record;
-    // An attach that gave nothing and led to no mount may have lacked the driver's controller, which may be here now.
-    const isUnproven = record.mount !== "mounted" && isDeepStrictEqual(record.attachment, {});
-    const attach = record.attach === "attached" && (record.boot !== boot || isUnproven) ? "uncertain" : record.attach;
-    const mount = record.mount === "mounted" && !holds(record) ? "uncertain" : record.mount;
-    // Whatever took the mount away may have taken the disk too.
-    actual.setDevice({
-      ...device,
-      attach: mount !== record.mount && attach !== "detached" ? "uncertain" : attach,
-      mount,
-      found: true,
-    });
-  }
-  const addDevice = ({ attach, ...device }: Findings["unrecordedDevices"][number]): void => {
+  const machine = { isMounted, boot };
+  const addDevice = (device: UnrecordedDevice): void => {
     const volume = `${device.plugin}/${device.id}`;
-    if (actual.device(volume)) return;
-    const isMount = isMounted(device.path ?? "");
-    const mount = isMount ? "mounted" : device.path ? "uncertain" : "unmounted";
-    // What attaching returned is not known, so it is asked for again before the next mount.
-    actual.setDevice({
-      ...device,
-      volume,
-      attachable: attach,
-      attach: attach ? "uncertain" : "detached",
-      mount,
-      isMount,
-      found: true,
-    });
+    if (!actual.device(volume)) actual.setDevice(unrecordedDevice(volume, device, machine));
   };
-  findings.unrecordedDevices.forEach(addDevice);
+  for (const record of findings.devices) actual.setDevice(recordedDevice(record, machine));
+  for (const device of findings.unrecordedDevices) addDevice(device);
 
   for (const record of findings.mounts) {
     const { boot: _, ...mount } = record;
-    actual.setMount({
-      ...mount,
-      state: record.state === "mounted" && holds(record) ? "mounted" : "uncertain",
-      found: true,
-    });
-    if (record.state === "mounted" && !holds(record)) doubtUnseenStaging(actual, record.volume);
+    const isProven = record.state === "mounted" && stillHolds(record, machine);
+    actual.setMount({ ...mount, state: isProven ? "mounted" : "uncertain", found: true });
+    if (record.state === "mounted" && !isProven) doubtUnseenStaging(actual, record.volume);
   }
   for (const { shared, handle = {}, ...found } of findings.unrecorded) {
     const isMount = isMounted(found.path);
     const volume = volumeName(found, shared?.id);
-    actual.setMount({
-      ...found,
-      volume,
-      handle,
-      names: [],
-      isMount,
-      state: isMount ? "mounted" : "uncertain",
-      found: true,
-    });
+    const state = isMount ? "mounted" : "uncertain";
+    actual.setMount({ ...found, volume, handle, names: [], isMount, state, found: true });
     if (shared) addDevice({ ...shared, plugin: found.plugin, name: found.name, block: found.block, handle });
   }
   return actual;

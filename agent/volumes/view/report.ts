@@ -78,8 +78,20 @@ export function progressOf(
 }
 
 function stepReport({ operation, startedAt, finishedAt, failure }: Attempt, now: number): StepReport {
-  const state = finishedAt === undefined ? "running" : failure ? "failed" : "done";
+  const outcome = failure ? "failed" : "done";
+  const state = finishedAt === undefined ? "running" : outcome;
   return { op: operation.op, state, startedAt: time(startedAt), seconds: ((finishedAt ?? now) - startedAt) / 1000 };
+}
+
+/** What a report says of a volume that cannot be resolved. */
+function causeOf(
+  unresolved: Problem | undefined,
+  state: VolumeReport["state"],
+): Pick<VolumeReport, "waitingFor" | "problem"> {
+  if (!unresolved) return {};
+  const { reason, message } = unresolved;
+  if (reason !== PENDING) return { problem: { reason, message } };
+  return state === "mounted" ? {} : { waitingFor: message.replace(/^waiting for /, "") };
 }
 
 /** The volumes that a pod uses, and those that it still has. */
@@ -92,23 +104,20 @@ export function reportPod(uid: string, world: World, reconciler: Reconciler): Vo
     const progress = known && progressOf(known.volume, mountKey(known), world, reconciler);
     const state = world.desired.isReleased(uid) ? "unmounting" : (mount?.state ?? "waiting");
     const unresolved = desired?.problems.find((problem) => problem.volume === name);
-    const cause =
-      unresolved?.reason === PENDING
-        ? state !== "mounted" && { waitingFor: unresolved.message.replace(/^waiting for /, "") }
-        : unresolved && { problem: { reason: unresolved.reason, message: unresolved.message } };
     const summary = wanted?.description.summary ?? mount?.summary;
     return {
       name,
       plugin: known?.plugin,
       summary,
       uniqueName: known?.volume,
-      ...(wanted?.claim && { claim: fullName(wanted.claim), persistentVolume: wanted.name }),
+      claim: wanted?.claim && fullName(wanted.claim),
+      persistentVolume: wanted?.claim && wanted.name,
       path: known?.path,
       state,
       notes: mount?.notes,
       steps: [],
       ...progress,
-      ...cause,
+      ...causeOf(unresolved, state),
     };
   };
 
