@@ -129,9 +129,11 @@ export class Containers {
     }
   }
 
-  /** Whether a process of the pod may exist that the runtime does not show. */
-  get mayHideTask(): boolean {
-    return this.state.containers.some((run) => mayHaveLostTask(run) && !this.#taskless.has(run.id));
+  /** Whether a process of the pod may exist, be it one that the runtime does not show. */
+  get mayRun(): boolean {
+    return (
+      isAlive(this.state) || this.state.containers.some((run) => mayHaveLostTask(run) && !this.#taskless.has(run.id))
+    );
   }
 
   #tellBackOffs(pod: Pod, state: PodState): void {
