@@ -1,12 +1,11 @@
 import { Topics } from "../../../lib/async/signals.ts";
-import { fullName, isFinalPhase, type Pod } from "../../../lib/kubernetes/objects.ts";
-import { asksForExtended } from "../../../lib/kubernetes/resources.ts";
+import { fullName, type Pod } from "../../../lib/kubernetes/objects.ts";
 import { immutablePart } from "../../sources/manifests/pod-uid.ts";
 import type { Entry } from "../../sources/source.ts";
 import type { ObjectStore } from "../../sources/store.ts";
 import { type Admission, isFromCluster } from "../admission/admission.ts";
-import type { Refusal } from "../admission/needs.ts";
-import { ADMITTED, isForRoom, NodeReadings, restsOnNode, type Verdict } from "../admission/verdicts.ts";
+import { Judge } from "../admission/judge.ts";
+import { ADMITTED } from "../admission/verdicts.ts";
 import type { PodContext } from "../context.ts";
 import type { FoundPod } from "./records.ts";
 import { type Neighbours, PodWorker } from "./worker.ts";
@@ -20,7 +19,6 @@ export interface PodManagerParts {
 }
 
 const ANY = "any pod";
-const AWAITS_NODE: Verdict = { is: "undecided", waitsFor: "the Node to be read from the API server" };
 
 const podsAmong = (entries: Entry[]): string[] =>
   entries.flatMap((entry) => (entry.kind === "Pod" ? entry.object.metadata.uid : []));
@@ -33,11 +31,8 @@ export class PodManager {
   readonly #workers = new Map<string, PodWorker>();
   /** Workers whose pod is on its way out. Only they can be another's predecessor. */
   readonly #leaving = new Set<PodWorker>();
-  readonly #refused = new Set<PodWorker>();
-  readonly #undecided = new Set<PodWorker>();
-  readonly #nodeReadings: NodeReadings;
-  /** The pods whose room another pod waits to hear about. */
-  readonly #awaited = new Set<PodWorker>();
+  readonly #judge: Judge<PodWorker>;
+  /** Workers that wait for a predecessor. */
   readonly #blocked = new Set<PodWorker>();
   readonly #listeners: ((worker: PodWorker) => void)[] = [];
   readonly #topics = new Topics();
@@ -49,20 +44,15 @@ export class PodManager {
 
   constructor(parts: PodManagerParts) {
     this.#parts = parts;
-    this.#nodeReadings = new NodeReadings(parts.context.machine, () => this.readmit());
+    this.#judge = new Judge({
+      context: parts.context,
+      admission: parts.admission,
+      pods: () => this.workers,
+      rejudge: (worker) => this.#update(worker, worker.pod),
+    });
     this.#neighbours = {
-      // A pod that was seen to leave a readable source has gone. One that was only found on the node may be in any.
-      isAbsenceProven: ({ pod, identity }) =>
-        isFromCluster(pod) ||
-        parts.store.provesAbsence(identity) ||
-        (!!pod && parts.store.coverageFor(identity) === "partial"),
-      hasPredecessor: (worker) => {
-        const has = [...this.#leaving].some(
-          (other) => other !== worker && other.name === worker.name && other.mayBeAlive,
-        );
-        if (has) this.#blocked.add(worker);
-        return has;
-      },
+      isAbsenceProven: (worker) => this.#isAbsenceProven(worker),
+      hasPredecessor: (worker) => this.#hasPredecessor(worker),
       onChange: (worker) => this.#changed(worker),
       onOperation: parts.onOperation,
     };
@@ -103,6 +93,12 @@ export class PodManager {
     return this.#workers.get(uid);
   }
 
+  /** The worker of the pod with this name. Of several, the one that is wanted. */
+  find(namespace: string, name: string): PodWorker | undefined {
+    const matching = this.workers.filter((worker) => worker.name === fullName({ metadata: { namespace, name } }));
+    return matching.find((worker) => worker.wanted) ?? matching[0];
+  }
+
   /** Calls `listener` whenever a pod may have changed, the last time when it has gone. */
   onChange(listener: (worker: PodWorker) => void): void {
     this.#listeners.push(listener);
@@ -124,9 +120,20 @@ export class PodManager {
 
   /** The node has changed, so a pod that was refused may fit now. */
   readmit(): void {
-    for (const worker of [...this.#undecided]) if (worker.wanted) this.#update(worker, worker.pod);
-    for (const worker of [...this.#refused])
-      if (worker.wanted && !isFromCluster(worker.pod)) this.#update(worker, worker.pod);
+    this.#judge.reconsider();
+  }
+
+  /** A pod that was seen to leave a readable source has gone. One that was only found on the node may be in any. */
+  #isAbsenceProven({ pod, identity }: PodWorker): boolean {
+    const { store } = this.#parts;
+    return isFromCluster(pod) || store.provesAbsence(identity) || (!!pod && store.coverageFor(identity) === "partial");
+  }
+
+  /** A worker that has one is woken when a pod has stopped. */
+  #hasPredecessor(worker: PodWorker): boolean {
+    const has = [...this.#leaving].some((other) => other !== worker && other.name === worker.name && other.mayBeAlive);
+    if (has) this.#blocked.add(worker);
+    return has;
   }
 
   #workerFor(uid: string, found: FoundPod = { uid, hasDirectory: false }): PodWorker {
@@ -156,83 +163,38 @@ export class PodManager {
     const usurps =
       given && worker.pod && !isFromCluster(given) && immutablePart(given.spec) !== immutablePart(worker.pod.spec);
     const pod = usurps ? undefined : given;
-    const verdict = pod ? this.#judge(worker, pod) : ADMITTED;
-    const refusal = verdict.is === "refused" ? verdict.refusal : undefined;
-    if (pod && refusal && refusal.message !== worker.refusal?.message)
-      this.#parts.context.events(pod)("Warning", refusal.reason, refusal.message);
+    const verdict = pod ? this.#judge.verdictOn(worker, pod) : ADMITTED;
     const isNew = !worker.present && (!worker.pod || worker.verdict.is === "undecided");
     worker.update(pod, verdict);
     const arrives = pod && isNew && verdict.is === "admitted" && worker.wanted && !worker.ending;
     if (arrives) this.#onArrival?.(pod);
-    for (const [set, member] of [
-      [this.#refused, !!refusal],
-      [this.#undecided, verdict.is === "undecided"],
-      [this.#leaving, !worker.wanted],
-    ] as const) {
-      if (member) set.add(worker);
-      else set.delete(worker);
-    }
-  }
-
-  #judge(worker: PodWorker, pod: Pod): Verdict {
-    const { admission, context } = this.#parts;
-    // The cluster is told of a refusal, and its controllers make another pod.
-    if (isFromCluster(pod) && worker.refusal) return worker.verdict;
-    if (!admission || pod.metadata.deletionTimestamp) return ADMITTED;
-    const ended = worker.ending !== undefined || isFinalPhase(pod.status?.phase);
-    // A pod that has ended takes no room, unless it has left its source and come back, to run afresh.
-    const cameBack = worker.pod !== undefined && !worker.listed;
-    if (ended && !cameBack) return ADMITTED;
-    const present = worker.present || ended;
-    const plugin = present || admission.holdsRoom(worker.uid) ? undefined : context.engine?.devices.awaitedBy(pod);
-    if (plugin) return { is: "undecided", waitsFor: `the device plugin for ${plugin} to register` };
-    // Until the Node has been read, a resource that was put on it by hand would pass for one that the node lacks.
-    if (!present && isFromCluster(pod) && !context.machine.nodeRead && asksForExtended(pod)) return AWAITS_NODE;
-    const refusal = admission.admit(pod, { present });
-    return refusal ? this.#weigh(refusal, worker, pod) : ADMITTED;
-  }
-
-  /** A refusal stands only when the facts that it rests on are in. */
-  #weigh(refusal: Refusal, worker: PodWorker, pod: Pod): Verdict {
-    if (restsOnNode(refusal)) {
-      // A static pod is tried again at each change, so for it the watch is soon enough.
-      const known = isFromCluster(pod) ? this.#nodeReadings.isFreshFor(worker) : this.#parts.context.machine.nodeRead;
-      if (!known) return AWAITS_NODE;
-    }
-    const holders = isForRoom(refusal)
-      ? this.workers.filter((it) => it.mayFreeRoom && this.#parts.admission?.holdsRoom(it.uid))
-      : [];
-    for (const holder of holders) this.#awaited.add(holder);
-    if (holders.length > 0) return { is: "undecided", waitsFor: "room that other pods may be about to free" };
-    return { is: "refused", refusal };
+    this.#judge.note(worker, verdict);
+    if (worker.wanted) this.#leaving.delete(worker);
+    else this.#leaving.add(worker);
   }
 
   #changed(worker: PodWorker): void {
-    const { admission, context, store } = this.#parts;
-    if ((!worker.wanted || worker.ending) && !worker.mayBeAlive) {
-      if (admission?.release(worker.uid)) this.readmit();
+    const hasStoppedForGood = (!worker.wanted || worker.ending) && !worker.mayBeAlive;
+    if (hasStoppedForGood) {
+      this.#judge.freeRoomOf(worker);
       for (const blocked of this.#blocked) blocked.wake();
       this.#blocked.clear();
     }
-    if (this.#awaited.has(worker) && !(worker.mayFreeRoom && admission?.holdsRoom(worker.uid))) {
-      this.#awaited.delete(worker);
-      if (this.#awaited.size === 0) this.readmit();
-    }
-    if (worker.step.op === "forget" && !worker.listed && this.#workers.get(worker.uid) === worker) {
-      worker.close();
-      this.#workers.delete(worker.uid);
-      for (const set of [this.#leaving, this.#refused, this.#undecided, this.#awaited, this.#blocked])
-        set.delete(worker);
-      context.volumes.forgetPod(worker.uid);
-      if (store.pod(worker.uid)) this.#follow([worker.uid]);
-    }
+    this.#judge.hearFrom(worker);
+    if (worker.step.op === "forget" && !worker.listed && this.#workers.get(worker.uid) === worker) this.#forget(worker);
     for (const listener of this.#listeners) listener(worker);
     this.#topics.publish(ANY);
   }
 
-  /** The worker of the pod with this name. Of several, the one that is wanted. */
-  find(namespace: string, name: string): PodWorker | undefined {
-    const matching = this.workers.filter((worker) => worker.name === fullName({ metadata: { namespace, name } }));
-    return matching.find((worker) => worker.wanted) ?? matching[0];
+  #forget(worker: PodWorker): void {
+    const { context, store } = this.#parts;
+    worker.close();
+    this.#workers.delete(worker.uid);
+    this.#leaving.delete(worker);
+    this.#blocked.delete(worker);
+    this.#judge.forget(worker);
+    context.volumes.forgetPod(worker.uid);
+    // Another pod may have been waiting for its UID.
+    if (store.pod(worker.uid)) this.#follow([worker.uid]);
   }
 }
