@@ -1,6 +1,7 @@
-/** A pod's host name, hosts file and resolver settings, as the kubelet makes them. */
+/** A pod's addresses, host name, hosts file and resolver settings, as the kubelet makes them. */
 import { readFileSync } from "node:fs";
 import type { DnsConfig } from "../../../cri/generated/runtime/v1/DnsConfig.ts";
+import type { PodState } from "../../../cri/state.ts";
 import type { Pod } from "../../../lib/kubernetes/objects.ts";
 import type { Config } from "../../config/settings.ts";
 
@@ -12,6 +13,12 @@ const MAX_SERVERS = 3;
 const MAX_SEARCHES = 32;
 const MAX_SEARCH_LINE = 2048;
 const MAX_DOMAIN = 253;
+
+/** Where probes and hooks reach a pod. */
+export function addressOf({ sandboxes: [sandbox] }: PodState, nodeAddresses: string[]): string {
+  const addresses = sandbox?.hostNetwork ? nodeAddresses : sandbox?.addresses;
+  return addresses?.[0] ?? "";
+}
 
 function namesOf({ metadata, spec }: Pod, clusterDomain: string): { short: string; full?: string } {
   const short = (spec.hostname || metadata.name).slice(0, 63).replace(/[-.]+$/, "");
@@ -28,6 +35,7 @@ export function hostnameOf(pod: Pod, clusterDomain: string): string {
 
 export function hostsFile(pod: Pod, addresses: string[], clusterDomain: string): string {
   const { short, full } = namesOf(pod, clusterDomain);
+  const names = full ? `${full}\t${short}` : short;
   const own = [
     "127.0.0.1\tlocalhost",
     "::1\tlocalhost ip6-localhost ip6-loopback",
@@ -35,7 +43,7 @@ export function hostsFile(pod: Pod, addresses: string[], clusterDomain: string):
     "fe00::0\tip6-mcastprefix",
     "fe00::1\tip6-allnodes",
     "fe00::2\tip6-allrouters",
-    ...addresses.map((address) => [address, full ?? [], short].flat().join("\t")),
+    ...addresses.map((address) => `${address}\t${names}`),
   ];
   // Programs look for these comments, so they are part of the format.
   const base = pod.spec.hostNetwork

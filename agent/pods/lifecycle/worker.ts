@@ -4,7 +4,7 @@ import { Dependencies } from "../../sources/objects.ts";
 import type { Verdict } from "../admission/verdicts.ts";
 import { Containers } from "../containers/containers.ts";
 import { StandIn } from "../containers/stand-in.ts";
-import { touchObjects } from "../containers/starter.ts";
+import { touchObjects } from "../containers/start/needed-objects.ts";
 import type { PodContext } from "../context.ts";
 import { KnownPod } from "./known-pod.ts";
 import { nextPodStep, type PodFacts, type PodStep, stepAfterStop } from "./lifecycle.ts";

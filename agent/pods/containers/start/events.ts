@@ -1,7 +1,7 @@
-/** The events of a container that does not start. Alerts and upstream tests match on the kubelet's words, so they lead. */
-import type { Pod } from "../../../lib/kubernetes/objects.ts";
-import type { Tell } from "../events.ts";
-import type { Waiting } from "../status/status.ts";
+/** The events of a container that is being started, or does not start. Alerts and upstream tests match on the kubelet's words, so they lead. */
+import type { Pod } from "../../../../lib/kubernetes/objects.ts";
+import type { Tell } from "../../events.ts";
+import type { Waiting } from "../../status/status.ts";
 
 /** How the kubelet names a pod in a message. */
 export const podLabel = ({ metadata: { name, namespace, uid } }: Pod): string => `${name}_${namespace}(${uid})`;
@@ -28,4 +28,11 @@ export function tellPullBackOff(tell: Tell, image: string): void {
 
 export function tellCrashBackOff(tell: Tell, pod: Pod, container: string): void {
   tell("Warning", "BackOff", `Back-off restarting failed container ${container} in pod ${podLabel(pod)}`);
+}
+
+export function tellOverriddenVariables(tell: Tell, own: Map<string, string>, granted: Map<string, string>): void {
+  for (const [name, value] of granted) {
+    if (own.has(name) && own.get(name) !== value)
+      tell("Warning", "DeviceVariableOverridden", `the pod's variable ${name} overrides the one from a device plugin`);
+  }
 }
