@@ -86,8 +86,14 @@ export function containerConfig(pod: NamedPod, container: V1Container, inputs: C
   const securityContext = containerSecurity(pod, container, inputs.image.user, inputs);
   if (targetId) securityContext.namespaceOptions = { ...securityContext.namespaceOptions, pid: "TARGET", targetId };
   const sidecar = pod.spec.initContainers?.findIndex((it) => it.name === name) ?? -1;
+  const annotations = { ...inputs.annotations, ...containerAnnotations(pod, container, attempt) };
+  annotations[ANNOTATION.crashes] = String(inputs.crashes);
+  if (sidecar >= 0 && container.restartPolicy === "Always") annotations[ANNOTATION.sidecar] = String(sidecar);
   return {
-    ...{ workingDir, stdin, stdinOnce, tty },
+    workingDir,
+    stdin,
+    stdinOnce,
+    tty,
     metadata: { name, attempt },
     image: { image: inputs.image.ref, userSpecifiedImage: image },
     command: expand(container.command),
@@ -97,12 +103,7 @@ export function containerConfig(pod: NamedPod, container: V1Container, inputs: C
     devices: inputs.devices,
     cdiDevices: inputs.cdiDevices,
     labels: { ...podLabels(pod), "io.kubernetes.container.name": name },
-    annotations: {
-      ...inputs.annotations,
-      ...containerAnnotations(pod, container, attempt),
-      [ANNOTATION.crashes]: String(inputs.crashes),
-      ...(sidecar >= 0 && container.restartPolicy === "Always" && { [ANNOTATION.sidecar]: String(sidecar) }),
-    },
+    annotations,
     logPath: containerLogPath(name, attempt),
     linux: { resources: inputs.resources, securityContext },
   };

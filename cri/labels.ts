@@ -47,13 +47,14 @@ export function containerAnnotations(pod: NamedPod, container: V1Container, atte
     terminationMessagePath = "/dev/termination-log",
     terminationMessagePolicy = "File",
   } = container;
-  return {
+  const annotations: Record<string, string> = {
     [ANNOTATION.hash]: containerHash(container),
     [ANNOTATION.restartCount]: String(attempt),
     [ANNOTATION.messagePath]: terminationMessagePath,
     [ANNOTATION.messagePolicy]: terminationMessagePolicy,
     [ANNOTATION.grace]: String(pod.spec.terminationGracePeriodSeconds ?? DEFAULT_GRACE_SECONDS),
-    ...(lifecycle?.preStop && { [ANNOTATION.preStop]: JSON.stringify(lifecycle.preStop) }),
-    ...(ports?.length && { [ANNOTATION.ports]: JSON.stringify(ports) }),
   };
+  if (lifecycle?.preStop) annotations[ANNOTATION.preStop] = JSON.stringify(lifecycle.preStop);
+  if (ports?.length) annotations[ANNOTATION.ports] = JSON.stringify(ports);
+  return annotations;
 }

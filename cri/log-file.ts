@@ -66,7 +66,9 @@ async function* rawLines(path: string, { tailLines, follow, signal }: LogOptions
       else if (atEnd === "stop") return;
       else if (atEnd === "reopen") {
         await file.close();
-        [file, position, atEnd] = [await open(path), 0, "look"];
+        file = await open(path);
+        position = 0;
+        atEnd = "look";
       } else {
         await delay(FOLLOW_MS);
         const current = await stat(path).catch(() => undefined);

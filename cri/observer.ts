@@ -158,7 +158,13 @@ export class Observer {
     const { exitCode, reason, message, imageRef, annotations, logPath } = status;
     const messages = status.mounts.find((mount) => mount.containerPath === annotations[ANNOTATION.messagePath]);
     return {
-      ...{ id, exitCode, reason, message, imageRef, annotations, logPath },
+      id,
+      exitCode,
+      reason,
+      message,
+      imageRef,
+      annotations,
+      logPath,
       sandboxId: podSandboxId,
       name: status.metadata?.name ?? "",
       attempt: status.metadata?.attempt ?? 0,

@@ -7,18 +7,16 @@ import type { SecurityProfile } from "./generated/runtime/v1/SecurityProfile.ts"
 import type { NamedPod } from "./labels.ts";
 
 const MASKED_PATHS = [
-  ...[
-    "asound",
-    "acpi",
-    "interrupts",
-    "kcore",
-    "keys",
-    "latency_stats",
-    "timer_list",
-    "timer_stats",
-    "sched_debug",
-    "scsi",
-  ].map((name) => `/proc/${name}`),
+  "/proc/asound",
+  "/proc/acpi",
+  "/proc/interrupts",
+  "/proc/kcore",
+  "/proc/keys",
+  "/proc/latency_stats",
+  "/proc/timer_list",
+  "/proc/timer_stats",
+  "/proc/sched_debug",
+  "/proc/scsi",
   "/sys/firmware",
   "/sys/devices/virtual/powercap",
 ];
@@ -42,10 +40,11 @@ const optional = (value: number | undefined): { value: number } | undefined =>
   value === undefined ? undefined : { value };
 
 export function namespaces({ spec }: NamedPod): NamespaceOption {
+  const ownPids = spec.shareProcessNamespace ? "POD" : "CONTAINER";
   return {
     network: spec.hostNetwork ? "NODE" : "POD",
     ipc: spec.hostIPC ? "NODE" : "POD",
-    pid: spec.hostPID ? "NODE" : spec.shareProcessNamespace ? "POD" : "CONTAINER",
+    pid: spec.hostPID ? "NODE" : ownPids,
   };
 }
 
@@ -55,7 +54,7 @@ function groups(
 ): Pick<SandboxSecurity, "supplementalGroups" | "supplementalGroupsPolicy"> {
   const { fsGroup, supplementalGroups = [], supplementalGroupsPolicy } = spec.securityContext ?? {};
   return {
-    supplementalGroups: [fsGroup ?? [], supplementalGroups, extra].flat(),
+    supplementalGroups: [fsGroup, ...supplementalGroups, ...extra].filter((group) => typeof group === "number"),
     supplementalGroupsPolicy: supplementalGroupsPolicy === "Strict" ? "Strict" : "Merge",
   };
 }
@@ -123,7 +122,8 @@ export function containerSecurity(
   const appArmor = appArmorOf(pod, container);
   return {
     ...groups(pod, inputs.extraGroups),
-    ...("uid" in user ? { runAsUser: { value: user.uid } } : { runAsUsername: user.name }),
+    runAsUser: "uid" in user ? { value: user.uid } : undefined,
+    runAsUsername: "name" in user ? user.name : undefined,
     runAsGroup: optional(runAsGroup),
     namespaceOptions: namespaces(pod),
     capabilities: { addCapabilities: own.capabilities?.add, dropCapabilities: own.capabilities?.drop },

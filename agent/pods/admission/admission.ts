@@ -42,6 +42,21 @@ function wrongNode(pod: Pod, machine: Machine): Refusal | undefined {
     : refusal("spec.affinity.nodeAffinity", describeMismatch(affinity, machine));
 }
 
+function amountInWords(resource: string, amount: number): string {
+  if (resource === "cpu") return `${amount}m`;
+  const isCounted = resource === "pods" || resource.includes("/");
+  return isCounted ? String(amount) : bytesAsQuantity(amount);
+}
+
+type HostPort = ReturnType<typeof hostPorts>[number];
+
+const isOnEveryAddress = ({ hostIp }: HostPort): boolean => hostIp === "" || hostIp === "0.0.0.0";
+
+function clash(a: HostPort, b: HostPort): boolean {
+  const shareAddress = a.hostIp === b.hostIp || isOnEveryAddress(a) || isOnEveryAddress(b);
+  return a.hostPort === b.hostPort && a.protocol === b.protocol && shareAddress;
+}
+
 /** Decides which pods the node takes on, and counts what they have taken of it. This does no I/O. */
 export class Admission {
   readonly #machine: Machine;
@@ -64,7 +79,10 @@ export class Admission {
     if (predecessor) this.release(predecessor.metadata.uid);
     const refusal = present
       ? undefined
-      : (wrongNode(pod, this.#machine) ?? unmetNeed(pod, this.#abilities()) ?? this.#lacks(pod));
+      : (wrongNode(pod, this.#machine) ??
+        unmetNeed(pod, this.#abilities()) ??
+        this.#lacksResource(pod) ??
+        this.#lacksPort(pod));
     const occupant = refusal ? predecessor : pod;
     if (occupant) this.#add(occupant);
     return refusal;
@@ -74,27 +92,24 @@ export class Admission {
     return this.#pods.has(uid);
   }
 
-  /** Why the pod does not fit beside the others, if it does not. */
-  #lacks(pod: Pod): Refusal | undefined {
+  #lacksResource(pod: Pod): Refusal | undefined {
     for (const [resource, amount] of needsOf(pod)) {
       // The scheduler has placed the pod, so a resource that the Node does not list is the cluster's, and not the node's.
       if (isFromCluster(pod) && isExtended(resource) && !(resource in this.#machine.allocatable)) continue;
       const most = (resource === "cpu" ? millis : units)(this.#machine.allocatable[resource] ?? "0");
       const used = this.#used.get(resource) ?? 0;
       if (amount === 0 || used + amount <= most) continue;
-      const show = (value: number): string =>
-        resource === "cpu" ? `${value}m` : /^(pods|.*\/.*)$/.test(resource) ? String(value) : bytesAsQuantity(value);
+      const show = (value: number): string => amountInWords(resource, value);
       const message = `the node has not enough ${resource}: the pod asks for ${show(amount)}, and ${show(used)} of ${show(most)} is taken`;
       const kubelets = `Node didn't have enough resource: ${resource}, requested: ${amount}, used: ${used}, capacity: ${most}`;
       return { reason: `OutOf${resource}`, message: isFromCluster(pod) ? kubelets : message };
     }
+    return undefined;
+  }
+
+  #lacksPort(pod: Pod): Refusal | undefined {
     for (const port of hostPorts(pod)) {
-      const anywhere = (ip: string): boolean => ip === "" || ip === "0.0.0.0";
-      const clashes = (other: typeof port): boolean =>
-        other.hostPort === port.hostPort &&
-        other.protocol === port.protocol &&
-        (other.hostIp === port.hostIp || anywhere(other.hostIp) || anywhere(port.hostIp));
-      const holder = [...this.#withPorts].find((other) => hostPorts(other).some(clashes));
+      const holder = [...this.#withPorts].find((other) => hostPorts(other).some((taken) => clash(port, taken)));
       if (holder)
         return {
           reason: "NodePorts",

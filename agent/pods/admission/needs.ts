@@ -1,6 +1,5 @@
 /** What a pod asks for and cannot have. */
 import { existsSync, readFileSync } from "node:fs";
-import { sysctlName } from "../../../cri/configs.ts";
 import { appArmorOf } from "../../../cri/security.ts";
 import { ifExists } from "../../../lib/errors.ts";
 import type { Pod } from "../../../lib/kubernetes/objects.ts";
@@ -8,6 +7,7 @@ import type { Problem } from "../../../lib/problem.ts";
 import { hostnameOf } from "../containers/network.ts";
 import type { RuntimeInfo } from "../runtime/runtime.ts";
 import { resourceContradictions } from "./pod-level-resources.ts";
+import { sysctlRefusal } from "./sysctls.ts";
 
 export interface Refusal {
   /** The kubelet's, where it has one. */
@@ -34,23 +34,6 @@ export function securityModules(): Pick<Abilities, "appArmor" | "seLinux"> {
   };
 }
 
-const SAFE_SYSCTLS =
-  /^(kernel\.shm_rmid_forced|net\.ipv4\.(ip_local_port_range|ip_local_reserved_ports|ip_unprivileged_port_start|ping_group_range|tcp_(syncookies|fin_timeout|keepalive_(time|intvl|probes)|[rw]mem)))$/;
-/** Only these are kept apart by a namespace. Any other would change the node. */
-const IPC_SYSCTLS = /^(kernel\.(shm|msg|sem$)|fs\.mqueue\.)/;
-
-function sysctlRefusal(pod: Pod, raw: string, allowed: string[]): string | undefined {
-  const name = sysctlName(raw);
-  const listed = allowed
-    .map(sysctlName)
-    .some((it) => (it.endsWith("*") ? name.startsWith(it.slice(0, -1)) : it === name));
-  if (!name.startsWith("net.") && !IPC_SYSCTLS.test(name)) return "belongs to the whole node";
-  if (!SAFE_SYSCTLS.test(name) && !listed) return "not allowlisted: it is unsafe, and not in --allowed-unsafe-sysctls";
-  return (name.startsWith("net.") ? pod.spec.hostNetwork : pod.spec.hostIPC)
-    ? "would change the node, whose namespace the pod shares"
-    : undefined;
-}
-
 /** What the pod asks for in vain, and runs without, as it does under the kubelet. */
 export function idleFields({ spec }: Pod, { seLinux }: Abilities): Problem[] {
   const notes: Problem[] = [];
@@ -73,23 +56,22 @@ export function idleFields({ spec }: Pod, { seLinux }: Abilities): Problem[] {
   return notes;
 }
 
-/** The first thing that the pod asks for and that volumelet, the kernel or the runtime cannot give. */
-export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Refusal | undefined {
+/** Records a refusal if `asked` is truthy. */
+type Refuse = (asked: unknown, field: string, why: string, reason?: string) => void;
+
+const NEVER = "is not supported by volumelet";
+const notBy = (runtime: Abilities["runtime"]): string =>
+  `is not supported by the runtime, ${runtime?.name} ${runtime?.version}`;
+
+function checkPod(pod: Pod, abilities: Abilities, refuse: Refuse): void {
   const { spec } = pod;
   const { runtime } = abilities;
-  const refusals: Refusal[] = [];
-  const refuse = (asked: unknown, field: string, why: string, reason = "UnsupportedField"): void => {
-    if (asked) refusals.push({ reason, field, message: `${field} ${why}` });
-  };
-  const never = "is not supported by volumelet";
-  const notHere = `is not supported by the runtime, ${runtime?.name} ${runtime?.version}`;
-
   refuse(spec.os && spec.os.name !== "linux", "spec.os.name", "is not linux", "PodOSNotSupported");
-  refuse(spec.hostUsers === false, "spec.hostUsers", `asks for a user namespace, which ${never}`);
+  refuse(spec.hostUsers === false, "spec.hostUsers", `asks for a user namespace, which ${NEVER}`);
   // The API server has checked its own pods.
   if (!pod.metadata.resourceVersion)
     for (const { field, why } of resourceContradictions(pod)) refuse(true, field, why, "InvalidField");
-  refuse(spec.resourceClaims?.length, "spec.resourceClaims", never);
+  refuse(spec.resourceClaims?.length, "spec.resourceClaims", NEVER);
   refuse(
     spec.schedulingGates?.length,
     "spec.schedulingGates",
@@ -104,7 +86,7 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
   refuse(
     runtime?.strictGroups === false && spec.securityContext?.supplementalGroupsPolicy === "Strict",
     "spec.securityContext.supplementalGroupsPolicy",
-    notHere,
+    notBy(runtime),
     "SupplementalGroupsPolicyNotSupported",
   );
   for (const [index, { name }] of (spec.securityContext?.sysctls ?? []).entries()) {
@@ -112,8 +94,12 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
     refuse(why, `spec.securityContext.sysctls[${index}]`, `is a forbidden sysctl: "${name}" ${why}`, "SysctlForbidden");
   }
   for (const [index, volume] of (spec.volumes ?? []).entries())
-    refuse(volume.image && runtime?.imageVolumes === false, `spec.volumes[${index}].image`, notHere);
+    refuse(volume.image && runtime?.imageVolumes === false, `spec.volumes[${index}].image`, notBy(runtime));
+}
 
+function checkContainers(pod: Pod, abilities: Abilities, handler: string | undefined, refuse: Refuse): void {
+  const { spec } = pod;
+  const { runtime } = abilities;
   for (const list of ["initContainers", "containers", "ephemeralContainers"] as const) {
     for (const [index, container] of (spec[list] ?? []).entries()) {
       const at = `spec.${list}[${index}]`;
@@ -124,7 +110,7 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
         "needs AppArmor. Cannot enforce AppArmor: AppArmor is not enabled on the host",
         "AppArmor",
       );
-      refuse(container.restartPolicyRules?.length, `${at}.restartPolicyRules`, never);
+      refuse(container.restartPolicyRules?.length, `${at}.restartPolicyRules`, NEVER);
       refuse(
         container.restartPolicy && (list !== "initContainers" || container.restartPolicy !== "Always"),
         `${at}.restartPolicy`,
@@ -133,19 +119,33 @@ export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Ref
       refuse(
         container.securityContext?.procMount === "Unmasked",
         `${at}.securityContext.procMount`,
-        `needs a user namespace, which ${never}`,
+        `needs a user namespace, which ${NEVER}`,
       );
       refuse(
         container.env?.some((it) => it.valueFrom?.fileKeyRef),
         `${at}.env`,
-        `has a fileKeyRef, which ${never}`,
+        `has a fileKeyRef, which ${NEVER}`,
       );
       for (const [mount, { recursiveReadOnly }] of (container.volumeMounts ?? []).entries()) {
         // Before the handler is known, any handler's ability counts.
         const able = !runtime || runtime.recursiveReadOnly.some((it) => it === (handler ?? it));
-        refuse(recursiveReadOnly === "Enabled" && !able, `${at}.volumeMounts[${mount}].recursiveReadOnly`, notHere);
+        refuse(
+          recursiveReadOnly === "Enabled" && !able,
+          `${at}.volumeMounts[${mount}].recursiveReadOnly`,
+          notBy(runtime),
+        );
       }
     }
   }
+}
+
+/** The first thing that the pod asks for and that volumelet, the kernel or the runtime cannot give. */
+export function unmetNeed(pod: Pod, abilities: Abilities, handler?: string): Refusal | undefined {
+  const refusals: Refusal[] = [];
+  const refuse: Refuse = (asked, field, why, reason = "UnsupportedField") => {
+    if (asked) refusals.push({ reason, field, message: `${field} ${why}` });
+  };
+  checkPod(pod, abilities, refuse);
+  checkContainers(pod, abilities, handler, refuse);
   return refusals[0];
 }

@@ -103,6 +103,21 @@ function startOf(container: V1Container, state: PodState, { maxRestartPauseMs }:
   return { container, attempt, crashes: crashes + 1, notBefore: crashes > 0 ? run.finishedAt + pause : 0 };
 }
 
+/** Why a run that has not exited is to be killed, if it is. */
+function killOf(pod: Pod, container: V1Container, run: ContainerState, { failure }: Health): Kill | undefined {
+  const { name } = container;
+  if (run.state === "unknown") return { container: run, reason: "its state is unknown" };
+  if (hasChanged(run, container)) {
+    const event = `Container ${name} definition changed, will be restarted`;
+    return { container: run, reason: "its image has changed", event };
+  }
+  if (!failure) return undefined;
+  const { probe, graceSeconds } = failure;
+  const sequel = pod.spec.restartPolicy === "Never" && !isSidecar(container) ? "" : ", will be restarted";
+  const event = `Container ${name} failed ${probe} probe${sequel}`;
+  return { container: run, reason: `it failed its ${probe} probe`, event, graceSeconds };
+}
+
 /** What is to be killed, created and started to bring a pod to its spec. This does no I/O. */
 export function podActions(pod: Pod, state: PodState, inputs: ActionInputs): PodActions {
   const actions: PodActions = { kill: [], stopSandboxes: [], remove: [], removeSandboxes: [], start: [] };
@@ -120,11 +135,24 @@ export function podActions(pod: Pod, state: PodState, inputs: ActionInputs): Pod
     actions.stopSandboxes = state.sandboxes.filter((it) => it.ready || it === newest);
     actions.createSandbox = { attempt: newest ? newest.attempt + 1 : 0 };
   }
+  tendContainers(pod, { state, sandbox, inputs }, actions);
+  collectGarbage(state, actions);
+  return actions;
+}
+
+/** Adds the kills and starts within the pod's sandbox: of the init containers in their order, and then of the others. */
+function tendContainers(
+  pod: Pod,
+  { state, sandbox, inputs }: { state: PodState; sandbox: SandboxState | undefined; inputs: ActionInputs },
+  actions: PodActions,
+): void {
   const runHere = ({ name }: V1Container): ContainerState | undefined => {
     const run = latestRun(state, name);
     return run?.sandboxId === sandbox?.id ? run : undefined;
   };
-  const start = (container: V1Container): void => void actions.start.push(startOf(container, state, inputs));
+  const start = (container: V1Container): void => {
+    actions.start.push(startOf(container, state, inputs));
+  };
 
   /** Keeps a container running, as far as its restart policy wants that. */
   const tend = (container: V1Container): void => {
@@ -134,21 +162,10 @@ export function podActions(pod: Pod, state: PodState, inputs: ActionInputs): Pod
       if (run?.state !== "exited" || restarts(pod, container, run, inputs)) start(container);
       return;
     }
-    const { failure } = inputs.health(run);
-    const { name } = container;
-    if (run.state === "unknown") {
-      actions.kill.push({ container: run, reason: "its state is unknown" });
-      start(container);
-    } else if (hasChanged(run, container)) {
-      const event = `Container ${name} definition changed, will be restarted`;
-      actions.kill.push({ container: run, reason: "its image has changed", event });
-      start(container);
-    } else if (failure) {
-      const { probe, graceSeconds } = failure;
-      const sequel = pod.spec.restartPolicy === "Never" && !isSidecar(container) ? "" : ", will be restarted";
-      const event = `Container ${name} failed ${probe} probe${sequel}`;
-      actions.kill.push({ container: run, reason: `it failed its ${probe} probe`, event, graceSeconds });
-    }
+    const kill = killOf(pod, container, run, inputs.health(run));
+    if (kill) actions.kill.push(kill);
+    // One that has failed a probe is started by its restart policy, once it has exited.
+    if (run.state === "unknown" || hasChanged(run, container)) start(container);
   };
 
   // Once an app container has run in this sandbox, the init containers are not run again.
@@ -170,9 +187,6 @@ export function podActions(pod: Pod, state: PodState, inputs: ActionInputs): Pod
   // An ephemeral container runs once, and may be there to debug an init container.
   for (const container of pod.spec.ephemeralContainers ?? [])
     if (sandbox && !latestRun(state, container.name)) start(container);
-
-  collectGarbage(state, actions);
-  return actions;
 }
 
 function collectGarbage({ containers, sandboxes }: PodState, actions: PodActions): void {

@@ -15,12 +15,9 @@ type Settings = Pick<Config, "cgroupsPerQos" | "cgroupRoot" | "cpuCfsQuota" | "p
 
 /** The kubelet's cgroup for a pod, as a path under the top of a hierarchy. */
 export function podCgroup(uid: string, qos: QosClass, driver: Driver, root: string): string {
-  const names = [
-    ...root.split("/").filter(Boolean),
-    "kubepods",
-    ...(qos === "Guaranteed" ? [] : [qos.toLowerCase()]),
-    `pod${uid}`,
-  ];
+  const names = [...root.split("/").filter(Boolean), "kubepods"];
+  if (qos !== "Guaranteed") names.push(qos.toLowerCase());
+  names.push(`pod${uid}`);
   if (driver === "cgroupfs") return `/${names.join("/")}`;
   // A slice's name holds the names of its parents, joined by dashes.
   const parts = names.flatMap((name) =>
@@ -65,19 +62,11 @@ export class Cgroups {
     const weight = 1 + Math.floor(((cpuShares - 2) * 9999) / 262_142);
     if (driver === "systemd") {
       const percent = Math.ceil((cpuQuota * 100) / cpuPeriod);
-      const properties = [
-        `CPUWeight=${weight}`,
-        percent && `CPUQuota=${percent}%`,
-        memory && `MemoryMax=${memory}`,
-        pids && `TasksMax=${pids}`,
-      ];
-      return this.#systemctl([
-        "set-property",
-        "--runtime",
-        "--",
-        posix.basename(path),
-        ...properties.filter((it) => it !== 0),
-      ]);
+      const properties = [`CPUWeight=${weight}`];
+      if (percent) properties.push(`CPUQuota=${percent}%`);
+      if (memory) properties.push(`MemoryMax=${memory}`);
+      if (pids) properties.push(`TasksMax=${pids}`);
+      return this.#systemctl(["set-property", "--runtime", "--", posix.basename(path), ...properties]);
     }
     const files: Record<string, string | number> = this.cgroupV2
       ? {

@@ -28,52 +28,54 @@ function fieldValue(pod: Pod, path: string, { node, podAddresses }: EnvironmentI
   return value;
 }
 
+function dataFor(
+  pod: Pod,
+  kind: "ConfigMap" | "Secret",
+  { name = "", optional }: { name?: string; optional?: boolean },
+  objects: Objects,
+): Map<string, Buffer> {
+  // Alerts match on the API server's words, which the kubelet passes on.
+  if (!optional && isFromCluster(pod) && !objects.get(kind, name, pod.metadata.namespace))
+    throw new VolumeError(`${kind}NotFound`, `${kind.toLowerCase()} "${name}" not found`);
+  const object = optional
+    ? objects.get(kind, name, pod.metadata.namespace)
+    : requireObject(objects, kind, name, pod.metadata.namespace);
+  // A ConfigMap's binaryData gives no variables.
+  return dataOf(kind, { data: object?.data });
+}
+
+/** Unset for an optional key that is missing. */
+function valueFrom(
+  source: V1EnvVarSource,
+  pod: Pod,
+  container: V1Container,
+  inputs: EnvironmentInputs,
+): string | undefined {
+  const { fieldRef, resourceFieldRef, configMapKeyRef, secretKeyRef } = source;
+  if (fieldRef) return fieldValue(pod, fieldRef.fieldPath, inputs);
+  if (resourceFieldRef) return resourceField(pod, resourceFieldRef, inputs.node, container);
+  const kind = configMapKeyRef ? "ConfigMap" : "Secret";
+  const ref = configMapKeyRef ?? secretKeyRef;
+  if (!ref) throw new VolumeError("InvalidField", "a variable has a source that is not supported");
+  const data = dataFor(pod, kind, ref, inputs.objects);
+  if (data.has(ref.key) || ref.optional) return data.get(ref.key)?.toString();
+  const message = `couldn't find key ${ref.key} in ${kind} ${pod.metadata.namespace}/${ref.name}`;
+  const hint = didYouMean(ref.key, data.keys());
+  throw new VolumeError("KeyNotFound", hint ? `${message}.${hint}` : message);
+}
+
 /** A container's variables, in order. Throws if one cannot be had; the error never holds a value. */
 export function environmentOf(pod: Pod, container: V1Container, inputs: EnvironmentInputs): Map<string, string> {
-  const { objects, node, services } = inputs;
+  const { objects, services } = inputs;
   const variables = new Map<string, string>();
-  const dataFor = (
-    kind: "ConfigMap" | "Secret",
-    { name = "", optional }: { name?: string; optional?: boolean },
-  ): Map<string, Buffer> => {
-    // Alerts match on the API server's words, which the kubelet passes on.
-    if (!optional && isFromCluster(pod) && !objects.get(kind, name, pod.metadata.namespace))
-      throw new VolumeError(`${kind}NotFound`, `${kind.toLowerCase()} "${name}" not found`);
-    const object = optional
-      ? objects.get(kind, name, pod.metadata.namespace)
-      : requireObject(objects, kind, name, pod.metadata.namespace);
-    // A ConfigMap's binaryData gives no variables.
-    return dataOf(kind, { data: object?.data });
-  };
-  const valueFrom = ({
-    fieldRef,
-    resourceFieldRef,
-    configMapKeyRef,
-    secretKeyRef,
-  }: V1EnvVarSource): string | undefined => {
-    if (fieldRef) return fieldValue(pod, fieldRef.fieldPath, inputs);
-    if (resourceFieldRef) return resourceField(pod, resourceFieldRef, node, container);
-    const [kind, ref] = configMapKeyRef
-      ? (["ConfigMap", configMapKeyRef] as const)
-      : (["Secret", secretKeyRef] as const);
-    if (!ref) throw new VolumeError("InvalidField", "a variable has a source that is not supported");
-    const data = dataFor(kind, ref);
-    if (data.has(ref.key) || ref.optional) return data.get(ref.key)?.toString();
-    const message = `couldn't find key ${ref.key} in ${kind} ${pod.metadata.namespace}/${ref.name}`;
-    const hint = didYouMean(ref.key, data.keys());
-    throw new VolumeError("KeyNotFound", hint ? `${message}.${hint}` : message);
-  };
-
   for (const { prefix = "", configMapRef, secretRef } of container.envFrom ?? []) {
-    const data = [
-      ...(configMapRef ? dataFor("ConfigMap", configMapRef) : []),
-      ...(secretRef ? dataFor("Secret", secretRef) : []),
-    ];
-    for (const [key, value] of data) variables.set(prefix + key, value.toString());
+    const fromMap = configMapRef ? dataFor(pod, "ConfigMap", configMapRef, objects) : [];
+    const fromSecret = secretRef ? dataFor(pod, "Secret", secretRef, objects) : [];
+    for (const [key, value] of [...fromMap, ...fromSecret]) variables.set(prefix + key, value.toString());
   }
   const known = { get: (name: string) => variables.get(name) ?? services.get(name) };
   for (const { name, value = "", valueFrom: source } of container.env ?? []) {
-    const resolved = source ? valueFrom(source) : expandVariables(value, known);
+    const resolved = source ? valueFrom(source, pod, container, inputs) : expandVariables(value, known);
     if (resolved !== undefined) variables.set(name, resolved);
   }
   for (const [name, value] of services) if (!variables.has(name)) variables.set(name, value);

@@ -81,19 +81,25 @@ export function containerResources(pod: Pod, container: V1Container, settings: R
   const { machine, cpuCfsQuota, cgroupV2, hasSwapController } = settings;
   const memory = containerLimit(pod, container, "memory");
   const hugePages = Object.keys(machine.capacity).filter((name) => name.startsWith("hugepages-"));
-  return {
+  const resources: Resources = {
     cpuShares: cpuShares(weighedCpu(pod, container)),
-    ...(cpuCfsQuota && { cpuPeriod: CPU_PERIOD_MICROS, cpuQuota: cpuQuota(containerLimit(pod, container, "cpu")) }),
     memoryLimitInBytes: memory,
-    // No swap, as with the kubelet's default. In version 1 the limit covers memory and swap together.
-    ...(!cgroupV2 && hasSwapController && { memorySwapLimitInBytes: memory }),
-    ...(cgroupV2 && { unified: { "memory.oom.group": "1", ...(hasSwapController && { "memory.swap.max": "0" }) } }),
     oomScoreAdj: oomScore(pod, container, machine),
     hugepageLimits: hugePages.map((name) => ({
       pageSize: bytesAsQuantity(units(name.slice("hugepages-".length))).replace("i", "B"),
       limit: containerLimit(pod, container, name),
     })),
   };
+  if (cpuCfsQuota) {
+    resources.cpuPeriod = CPU_PERIOD_MICROS;
+    resources.cpuQuota = cpuQuota(containerLimit(pod, container, "cpu"));
+  }
+  if (cgroupV2) resources.unified = { "memory.oom.group": "1" };
+  if (!hasSwapController) return resources;
+  // No swap, as with the kubelet's default. In version 1 the limit covers memory and swap together.
+  if (cgroupV2) resources.unified = { ...resources.unified, "memory.swap.max": "0" };
+  else resources.memorySwapLimitInBytes = memory;
+  return resources;
 }
 
 export interface PodResources {

@@ -22,6 +22,13 @@ export interface DevicePlugin {
   preStartRequired?: boolean;
 }
 
+/** Why a registration is refused, if it is. */
+function flawOf({ version, resourceName: name }: Introduction__Output): string | undefined {
+  if (version !== "v1beta1") return `the version "${version}" is not v1beta1`;
+  const isVendors = isQualifiedName(name) && name.includes("/") && !/(^|\.)kubernetes\.io\//.test(name);
+  return isVendors ? undefined : `"${name}" is not a name such as vendor.example/device`;
+}
+
 /** Takes registrations on `kubelet.sock`, and follows each plugin's list of devices. */
 export class DevicePlugins {
   readonly byResource = new Map<string, DevicePlugin>();
@@ -44,15 +51,8 @@ export class DevicePlugins {
       { request }: ServerUnaryCall<Introduction__Output, object>,
       answer: sendUnaryData<object>,
     ): void => {
-      const { version, resourceName, endpoint } = request;
-      const extended =
-        isQualifiedName(resourceName) && /\//.test(resourceName) && !/(^|\.)kubernetes\.io\//.test(resourceName);
-      const details =
-        version !== "v1beta1"
-          ? `the version "${version}" is not v1beta1`
-          : extended
-            ? undefined
-            : `"${resourceName}" is not a name such as vendor.example/device`;
+      const { resourceName, endpoint } = request;
+      const details = flawOf(request);
       answer(details ? { code: status.INVALID_ARGUMENT, details } : null, {});
       if (!details) this.#follow(resourceName, join(this.#directory, basename(endpoint)));
     };
@@ -91,7 +91,10 @@ export class DevicePlugins {
 
   reports(): DriverReport[] {
     return [...this.byResource].map(([name, { socket, connection, devices }]) => ({
-      ...{ name, type: "device", path: socket, state: connection ? "ready" : "broken" },
+      name,
+      type: "device",
+      path: socket,
+      state: connection ? "ready" : "broken",
       capabilities: [`${[...devices.values()].filter(Boolean).length}/${devices.size} healthy`],
       message: connection ? undefined : "it has stopped listing its devices",
     }));

@@ -10,9 +10,11 @@ export interface ProbeCount {
   count: number;
 }
 
+/** The latest failure of a container's probe or hook. The fields are part of `status -o json`. */
 export interface CheckFailure {
   container: string;
   check: CheckName;
+  /** The answer: an HTTP status, a command's output, or why there was none. */
   message: string;
   /** How many times in a row. */
   count: number;

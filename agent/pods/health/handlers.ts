@@ -68,18 +68,22 @@ async function startOfBody(response: IncomingMessage): Promise<string> {
   return body.slice(0, MAX_OUTPUT);
 }
 
+function headersOf(action: V1HTTPGetAction, agent: string): Record<string, string | string[]> {
+  const headers: Record<string, string | string[]> = { "user-agent": agent, accept: "*/*", connection: "close" };
+  const given = new Map<string, string[]>();
+  for (const { name, value } of action.httpHeaders ?? [])
+    given.set(name.toLowerCase(), [...(given.get(name.toLowerCase()) ?? []), value]);
+  for (const [name, values] of given) headers[name] = values.length > 1 ? values : values.join();
+  return headers;
+}
+
 async function httpGet(
   action: V1HTTPGetAction,
   target: Target,
   agent: string,
   signal: AbortSignal,
 ): Promise<HttpAnswer> {
-  const headers: Record<string, string | string[]> = { "user-agent": agent, accept: "*/*", connection: "close" };
-  const given = new Map<string, string[]>();
-  for (const { name, value } of action.httpHeaders ?? [])
-    given.set(name.toLowerCase(), [...(given.get(name.toLowerCase()) ?? []), value]);
-  for (const [name, values] of given) headers[name] = values.length > 1 ? values : values.join();
-
+  const headers = headersOf(action, agent);
   const origin = `${(action.scheme ?? "HTTP").toLowerCase()}://${bracketed(action.host || target.address)}:${portOf(action.port, target)}`;
   let url = new URL(`${origin}/${(action.path ?? "").replace(/^\//, "")}`);
   for (let redirects = 0; redirects < MAX_REDIRECTS; redirects++) {
@@ -105,7 +109,10 @@ async function httpGet(
 
 function tcpSocket(host: string, port: number, signal: AbortSignal): Promise<void> {
   return new Promise((resolve, reject) => {
-    const socket = connect({ host, port, signal }, () => resolve(void socket.destroy()));
+    const socket = connect({ host, port, signal }, () => {
+      socket.destroy();
+      resolve();
+    });
     socket.on("error", (error) => reject(new Error(dialFailure(error, `${bracketed(host)}:${port}`, signal))));
   });
 }
@@ -120,11 +127,8 @@ export async function runProbe(probe: V1Probe, target: Target, signal: AbortSign
     return undefined;
   }
   if (probe.grpc) {
-    await (await import("./grpc-probe.ts")).grpcCheck(
-      `${bracketed(target.address)}:${probe.grpc.port}`,
-      probe.grpc.service ?? "",
-      seconds,
-    );
+    const { grpcCheck } = await import("./grpc-probe.ts");
+    await grpcCheck(`${bracketed(target.address)}:${probe.grpc.port}`, probe.grpc.service ?? "", seconds);
     return undefined;
   }
   return withDeadline(seconds * 1000, signal, async (deadline) => {

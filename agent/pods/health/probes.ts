@@ -24,6 +24,16 @@ const REPEAT_MS = 60_000;
 const UNPROBED: Health = { started: false, ready: false };
 const CHECKS = { Startup: "startup", Liveness: "liveness", Readiness: "readiness" } as const;
 
+/** A running container that is probed. */
+interface Subject {
+  pod: Pod;
+  container: V1Container;
+  run: ContainerState;
+  target: Target;
+  health: Health;
+  signal: AbortSignal;
+}
+
 interface Outcome {
   result: ProbeResult;
   /** What went wrong, or a warning. */
@@ -43,6 +53,14 @@ async function outcomeOf(probe: V1Probe, target: Target, signal: AbortSignal): P
   } catch (error) {
     return { result: error instanceof Inconclusive ? "unknown" : "failed", answer: messageOf(error) };
   }
+}
+
+/** After a restart of the agent, what the cluster was last told holds until a probe says otherwise. */
+function firstHealth(pod: Pod, container: V1Container, run: ContainerState): Health {
+  const statuses = [...(pod.status?.initContainerStatuses ?? []), ...(pod.status?.containerStatuses ?? [])];
+  const told = statuses.find((it) => it.containerID?.endsWith(run.id));
+  const started = !container.startupProbe || !!told?.started;
+  return { started, ready: started && (!container.readinessProbe || !!told?.ready) };
 }
 
 /** Runs the probes of one pod's containers. */
@@ -66,29 +84,20 @@ export class Probes {
       stop.abort();
       this.#running.delete(id);
     }
-    for (const run of running.filter((it) => !this.#running.has(it.id))) {
-      const container = [...(pod?.spec.initContainers ?? []), ...(pod?.spec.containers ?? [])].find(
-        ({ name }) => name === run.name,
-      );
-      if (!pod || !container) continue;
-      // After a restart of the agent, what the cluster was last told holds until a probe says otherwise.
-      const told = [...(pod.status?.initContainerStatuses ?? []), ...(pod.status?.containerStatuses ?? [])].find((it) =>
-        it.containerID?.endsWith(run.id),
-      );
-      const started = !container.startupProbe || !!told?.started;
-      const entry = {
-        health: { started, ready: started && (!container.readinessProbe || !!told?.ready) },
-        stop: stopper(),
-      };
-      this.#running.set(run.id, entry);
-      const target = {
-        client: this.#parts.client,
-        containerId: run.id,
-        address: this.#parts.addressOf(state),
-        ports: container.ports ?? [],
-      };
-      void this.#probe({ pod, container, run, target, health: entry.health, signal: entry.stop.signal });
-    }
+    if (!pod) return;
+    for (const run of running) if (!this.#running.has(run.id)) this.#begin(pod, run, state);
+  }
+
+  #begin(pod: Pod, run: ContainerState, state: PodState): void {
+    const containers = [...(pod.spec.initContainers ?? []), ...pod.spec.containers];
+    const container = containers.find(({ name }) => name === run.name);
+    if (!container) return;
+    const health = firstHealth(pod, container, run);
+    const stop = stopper();
+    this.#running.set(run.id, { health, stop });
+    const { client, addressOf } = this.#parts;
+    const target = { client, containerId: run.id, address: addressOf(state), ports: container.ports ?? [] };
+    void this.#probe({ pod, container, run, target, health, signal: stop.signal });
   }
 
   async #probe(subject: Subject): Promise<void> {
@@ -139,7 +148,8 @@ export class Probes {
     let last = false;
     let streak = 0;
     let told = { message: "", at: 0 };
-    for (let due = run.startedAt + (probe.initialDelaySeconds ?? 0) * 1000; ; ) {
+    let due = run.startedAt + (probe.initialDelaySeconds ?? 0) * 1000;
+    while (true) {
       await pause(due - Date.now(), signal);
       if (signal.aborted) return;
       due = Date.now() + (probe.periodSeconds || 10) * 1000;
@@ -162,13 +172,4 @@ export class Probes {
       if (streak >= (last ? probe.successThreshold || 1 : probe.failureThreshold || 3)) yield last;
     }
   }
-}
-
-interface Subject {
-  pod: Pod;
-  container: V1Container;
-  run: ContainerState;
-  target: Target;
-  health: Health;
-  signal: AbortSignal;
 }

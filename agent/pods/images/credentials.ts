@@ -11,7 +11,8 @@ function split(reference: string): { host: string; port: string; path: string } 
 
 function matches(key: string, image: string): boolean {
   const named = /^([^/]*[.:][^/]*|localhost)\//.test(image);
-  const [pattern, target] = [split(key), split(named ? image : `docker.io/${image}`)];
+  const pattern = split(key);
+  const target = split(named ? image : `docker.io/${image}`);
   // A * stands for any text within one label of the host name.
   const host = new RegExp(`^${pattern.host.replace(/[.+?^${}()|[\]\\]/g, "\\$&").replaceAll("*", "[^.]*")}$`);
   return host.test(target.host) && pattern.port === target.port && target.path.startsWith(pattern.path);

@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import type { PodState } from "../../../cri/state.ts";
+import { NOTHING, type PodState } from "../../../cri/state.ts";
 import { onProcessExit } from "../../../plugins/host/libc.ts";
 
 /** Learns of the end of containers from the kernel, at once and at no cost while they run. */
@@ -51,6 +51,6 @@ export class ExitWatcher {
   }
 
   close(): void {
-    for (const uid of this.#watches.keys()) this.follow(uid, { sandboxes: [], containers: [] });
+    for (const uid of this.#watches.keys()) this.follow(uid, NOTHING);
   }
 }

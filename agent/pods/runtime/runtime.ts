@@ -38,6 +38,8 @@ function isAtLeast(version: string, major: number, minor: number): boolean {
   return first > major || (first === major && second >= minor);
 }
 
+const driverNamed = (name: string): RuntimeInfo["cgroupDriver"] => (name === "SYSTEMD" ? "systemd" : "cgroupfs");
+
 export async function describeRuntime(client: CriClient): Promise<RuntimeInfo> {
   const [{ runtimeName: name, runtimeVersion: version }, status, config] = await Promise.all([
     client.call("Version", { version: "v1" }),
@@ -51,13 +53,16 @@ export async function describeRuntime(client: CriClient): Promise<RuntimeInfo> {
   return {
     name,
     version,
-    cgroupDriver: config?.linux ? (config.linux.cgroupDriver === "SYSTEMD" ? "systemd" : "cgroupfs") : undefined,
+    cgroupDriver: config?.linux ? driverNamed(config.linux.cgroupDriver) : undefined,
     recursiveReadOnly: status.runtimeHandlers.filter((it) => it.features?.recursiveReadOnlyMounts).map((it) => it.name),
     strictGroups: status.features?.supplementalGroupsPolicy ?? false,
     // CRI has no way to ask for this.
     imageVolumes: name === "containerd" ? isAtLeast(version, 2, 1) : name === "cri-o" && isAtLeast(version, 1, 31),
   };
 }
+
+/** The runtime's own events. A stream that broke rests before it is closed, so it is not opened again in a tight loop. */
+type EventStream = "closed" | "open" | "resting" | "unsupported";
 
 /** The container runtime, and what it last said about each pod. */
 export class Runtime {
@@ -80,7 +85,7 @@ export class Runtime {
   #listed: Set<string> | undefined;
   readonly #stopping = new Set<string>();
   readonly #starts = new Set<Promise<unknown>>();
-  #streaming = false;
+  #events: EventStream = "closed";
   #podCidr = "";
 
   constructor(client: CriClient, root: string, log: Log) {
@@ -93,14 +98,16 @@ export class Runtime {
   /** Resolves after a first attempt to list the pods. `onOwnPod` is told of each pod whose sandbox this agent made. */
   async start(onOwnPod: (uid: string) => void): Promise<void> {
     await this.#relist(onOwnPod);
+    void this.#keepListing(onOwnPod);
+  }
+
+  async #keepListing(onOwnPod: (uid: string) => void): Promise<void> {
     const calmAt = Date.now() + AFTERMATH_MS;
-    void (async () => {
-      while (!this.#stop.signal.aborted) {
-        const covered = this.trouble === undefined && (this.#streaming || this.#exits.coversAll);
-        await this.#bell.sleep(covered && Date.now() >= calmAt ? SLOW_RELIST_MS : RELIST_MS);
-        if (!this.#stop.signal.aborted) await this.#relist(onOwnPod);
-      }
-    })();
+    while (!this.#stop.signal.aborted) {
+      const covered = this.trouble === undefined && (this.#events === "open" || this.#exits.coversAll);
+      await this.#bell.sleep(covered && Date.now() >= calmAt ? SLOW_RELIST_MS : RELIST_MS);
+      if (!this.#stop.signal.aborted) await this.#relist(onOwnPod);
+    }
   }
 
   /** Tells the runtime the pods' network, now and whenever it comes back. */
@@ -214,24 +221,26 @@ export class Runtime {
       this.#topics.publish(...this.#topics.keys());
     }
     this.#listed = new Set(pods.keys());
-    if (this.#mayStream) void this.#stream();
+    if (this.#events === "closed") void this.#stream();
     for (const [uid, listing] of pods) if (listing.own && !this.#topics.has(uid)) onOwnPod(uid);
     for (const [uid, state] of this.#states) {
       if (fingerprint(pods.get(uid) ?? NOTHING) !== fingerprint(state)) this.observe(uid).catch(() => {});
     }
   }
 
-  #mayStream = true;
-
   /** Follows the runtime's own events, if it has them. */
   async #stream(): Promise<void> {
-    [this.#mayStream, this.#streaming] = [false, true];
-    const onEvent = (uid: string): void => void (this.#states.has(uid) && this.observe(uid).catch(() => {}));
+    this.#events = "open";
+    const onEvent = (uid: string): void => {
+      if (this.#states.has(uid)) this.observe(uid).catch(() => {});
+    };
     const end = await this.client.watchEvents(onEvent, this.#stop.signal);
-    this.#streaming = false;
-    // A stream that broke is opened again, but not in a tight loop.
-    if (end !== "UNIMPLEMENTED") await pause(RELIST_MS, this.#stop.signal);
-    this.#mayStream = end !== "UNIMPLEMENTED";
+    if (end === "UNIMPLEMENTED") this.#events = "unsupported";
+    else {
+      this.#events = "resting";
+      await pause(RELIST_MS, this.#stop.signal);
+      this.#events = "closed";
+    }
     this.#bell.ring();
   }
 

@@ -8,19 +8,12 @@ import type { ObjectStore } from "../../sources/store.ts";
 import type { VolumeMonitor } from "../../volumes/health/monitor.ts";
 import type { VolumeReport } from "../../volumes/view/report.ts";
 import type { VolumeView } from "../../volumes/view/view.ts";
-import { PATIENT_FAILURES } from "../health/checks.ts";
+import { type CheckFailure, PATIENT_FAILURES } from "../health/checks.ts";
+import type { Ending } from "../lifecycle/records.ts";
 import type { PodWorker } from "../lifecycle/worker.ts";
 import { subPathNotes } from "../mounts/sub-path-notes.ts";
 
-/** The latest failure of a container's probe or hook. */
-export interface FailedCheck {
-  container: string;
-  check: "startup" | "liveness" | "readiness" | "postStart" | "preStop";
-  /** The answer: an HTTP status, a command's output, or why there was none. */
-  message: string;
-  /** How many times in a row it has failed. */
-  count: number;
-}
+export type FailedCheck = CheckFailure;
 
 /** How a run of a container ended. */
 export interface ExitReport {
@@ -126,12 +119,14 @@ export function volumesOf(uid: string, { volumeView, monitor }: StatusParts): Po
   const mounted = volumeView.mountedVolumes(uid);
   return volumeView.report(uid).map((report) => {
     const mount = mounted.get(report.name);
-    const { at: _, trouble, ...usage } = (mount && monitor?.measurementOf(mount)) ?? {};
-    const unwell =
-      "abnormal" in usage && usage.abnormal
-        ? { reason: "VolumeConditionAbnormal", message: `the driver says: ${usage.abnormal}` }
-        : undefined;
-    return { ...report, problem: report.problem ?? trouble ?? unwell, ...(Object.keys(usage).length > 0 && { usage }) };
+    const measurement = mount && monitor?.measurementOf(mount);
+    if (!measurement) return report;
+    const { at: _, trouble, ...usage } = measurement;
+    const unwell = usage.abnormal
+      ? { reason: "VolumeConditionAbnormal", message: `the driver says: ${usage.abnormal}` }
+      : undefined;
+    const problem = report.problem ?? trouble ?? unwell;
+    return { ...report, problem, usage: Object.keys(usage).length > 0 ? usage : undefined };
   });
 }
 
@@ -151,60 +146,76 @@ export type PodView = Pick<
     failedChecks?: FailedCheck[];
   };
 
-export function podReport(worker: PodView, parts: StatusParts): PodReport {
-  const { uid, name, status, refusal, failure, step, ending, warnings = [], failedChecks = [] } = worker;
-  const volumes = volumesOf(uid, parts);
+const isStuck = ({ exitCode, state }: ContainerReport): boolean =>
+  exitCode === undefined && state !== "running" && !ORDINARY_WAITS.includes(state);
+
+function containersOf(status: PodView["status"], failedChecks: FailedCheck[] = []): ContainerReport[] {
   const report = (it: V1ContainerStatus): ContainerReport => containerReport(it, failedChecks);
   const inits = (status?.initContainerStatuses ?? []).map((it) => ({ ...report(it), init: true }));
-  const containers: ContainerReport[] = [...inits, ...(status?.containerStatuses ?? []).map(report)];
-  const stuck = containers.filter(
-    (it) => it.exitCode === undefined && it.state !== "running" && !ORDINARY_WAITS.includes(it.state),
-  );
-  const failed = containers.find((it) => it.exitCode);
-  const problems: Problem[] = [
-    ...(refusal ? [refusal] : []),
-    ...(failure && failure.reason !== PENDING ? [{ reason: failure.reason, message: failure.message }] : []),
-    ...volumeProblems(volumes),
-    ...stuck.map(stuckProblem),
-    ...(worker.wanted && !ending ? containers.flatMap(probeProblems) : []),
-    ...warnings,
-  ];
-  const pod = parts.store.pod(uid);
-  const notes = [
-    ...(worker.notes ?? []),
-    ...(pod && !ending ? subPathNotes(pod, parts.store) : []),
-    ...volumes.flatMap((volume) => (volume.notes ?? []).map((note) => ({ ...note, volume: volume.name }))),
-  ];
-  if (worker.wanted && ending?.phase === "Failed") {
-    problems.push({
-      reason: ending.reason ?? "PodFailed",
-      message:
-        ending.message ?? (failed ? `container "${failed.name}" exited with ${failed.exitCode}` : "the pod has failed"),
-    });
-  }
+  return [...inits, ...(status?.containerStatuses ?? []).map(report)];
+}
 
+function endingProblem({ reason = "PodFailed", message }: Ending, containers: ContainerReport[]): Problem {
+  const failed = containers.find(({ exitCode }) => exitCode);
+  const cause = failed ? `container "${failed.name}" exited with ${failed.exitCode}` : "the pod has failed";
+  return { reason, message: message ?? cause };
+}
+
+function problemsOf(view: PodView, containers: ContainerReport[], volumes: VolumeReport[]): Problem[] {
+  const { wanted, refusal, failure, ending, warnings = [] } = view;
+  const problems: Problem[] = [];
+  if (refusal) problems.push(refusal);
+  if (failure && failure.reason !== PENDING) problems.push({ reason: failure.reason, message: failure.message });
+  problems.push(...volumeProblems(volumes), ...containers.filter(isStuck).map(stuckProblem));
+  if (wanted && !ending) problems.push(...containers.flatMap(probeProblems));
+  problems.push(...warnings);
+  if (wanted && ending?.phase === "Failed") problems.push(endingProblem(ending, containers));
+  return problems;
+}
+
+function notesOf(view: PodView, volumes: PodReport["volumes"], store: ObjectStore): Problem[] {
+  const pod = store.pod(view.uid);
+  const ofSubPaths = pod && !view.ending ? subPathNotes(pod, store) : [];
+  const ofVolumes = volumes.flatMap(({ name, notes = [] }) => notes.map((note) => ({ ...note, volume: name })));
+  return [...(view.notes ?? []), ...ofSubPaths, ...ofVolumes];
+}
+
+function stateOf({ wanted, pod, refusal, ending }: PodView, phase: string, containers: ContainerReport[]): string {
+  if (!wanted) return pod ? "Terminating" : "Orphaned";
+  if (refusal) return "Refused";
+  if (ending) return ending.reason ?? (ending.phase === "Succeeded" ? "Completed" : "Error");
+  const stuck = containers.find(isStuck);
+  if (stuck) return stuck.init ? `Init:${stuck.state}` : stuck.state;
+  if (phase !== "Pending") return phase;
+  const inits = containers.filter(({ init }) => init);
+  const done = inits.filter(({ ready }) => ready).length;
+  const initializing = done < inits.length && inits.some(({ state }) => state !== "PodInitializing");
+  return initializing ? `Init:${done}/${inits.length}` : "ContainerCreating";
+}
+
+function waitOf({ step }: PodView): string | undefined {
+  if (step.op === "wait") return step.for;
+  if (step.op === "stopPod") return "its containers to stop";
+  return step.op === "startPod" ? "its containers to start" : undefined;
+}
+
+export function podReport(view: PodView, parts: StatusParts): PodReport {
+  const { uid, name, status, ending, startTime } = view;
+  const volumes = volumesOf(uid, parts);
+  const containers = containersOf(status, view.failedChecks);
   const phase = ending?.phase ?? status?.phase ?? "Unknown";
-  const done = inits.filter((it) => it.ready).length;
-  let state =
-    phase === "Pending"
-      ? done < inits.length && inits.some((it) => it.state !== "PodInitializing")
-        ? `Init:${done}/${inits.length}`
-        : "ContainerCreating"
-      : phase;
-  if (stuck[0]) state = `${stuck[0].init ? "Init:" : ""}${stuck[0].state}`;
-  if (ending) state = ending.reason ?? (ending.phase === "Succeeded" ? "Completed" : "Error");
-  if (refusal) state = "Refused";
-  if (!worker.wanted) state = worker.pod ? "Terminating" : "Orphaned";
-  const doing: Partial<Record<string, string>> = {
-    stopPod: "its containers to stop",
-    startPod: "its containers to start",
-  };
+  const locate = (problem: Problem): Problem => parts.store.locate(uid, { ...problem, pod: name });
   return {
-    ...{ pod: name, uid, phase, state, containers, volumes },
-    waitingFor: step.op === "wait" ? step.for : doing[step.op],
-    startedAt: worker.startTime ? new Date(worker.startTime).toISOString() : undefined,
+    pod: name,
+    uid,
+    phase,
+    state: stateOf(view, phase, containers),
+    containers,
+    volumes,
+    waitingFor: waitOf(view),
+    startedAt: startTime ? new Date(startTime).toISOString() : undefined,
     addresses: (status?.podIPs ?? []).map(({ ip }) => ip),
-    problems: problems.map((problem) => parts.store.locate(uid, { ...problem, pod: name })),
-    notes: notes.map((note) => parts.store.locate(uid, { ...note, pod: name })),
+    problems: problemsOf(view, containers, volumes).map(locate),
+    notes: notesOf(view, volumes, parts.store).map(locate),
   };
 }

@@ -3,8 +3,9 @@ import type {
   V1Container,
   V1ContainerState,
   V1ContainerStatus,
-  V1PodCondition,
   V1PodStatus,
+  V1VolumeMount,
+  V1VolumeMountStatus,
 } from "@kubernetes/client-node";
 import { ANNOTATION } from "../../../cri/labels.ts";
 import { type ContainerState, isRun, type PodState } from "../../../cri/state.ts";
@@ -13,6 +14,7 @@ import { isSidecar } from "../../../lib/kubernetes/resources.ts";
 import type { Health } from "../containers/actions.ts";
 import { qosClass } from "../containers/resources.ts";
 import type { Ending } from "../lifecycle/records.ts";
+import { conditionsOf, type Progress } from "./conditions.ts";
 
 /** Why a container is not being started now. */
 export interface Waiting {
@@ -38,31 +40,29 @@ export interface StatusInputs {
 export const apiTime = (ms: number): Date => new Date(ms).toISOString().replace(/\.\d+Z$/, "Z") as unknown as Date;
 
 function terminated(run: ContainerState, { runtimeName, message }: StatusInputs): V1ContainerState {
-  const text = [run.message, message(run)].filter(Boolean).join(": ");
-  return {
-    terminated: {
-      containerID: `${runtimeName}://${run.id}`,
-      exitCode: run.exitCode,
-      reason: run.reason || (run.exitCode === 0 ? "Completed" : "Error"),
-      ...(text && { message: text }),
-      startedAt: apiTime(run.startedAt),
-      finishedAt: apiTime(run.finishedAt),
-    },
+  const ended: V1ContainerState["terminated"] = {
+    containerID: `${runtimeName}://${run.id}`,
+    exitCode: run.exitCode,
+    reason: run.reason || (run.exitCode === 0 ? "Completed" : "Error"),
+    startedAt: apiTime(run.startedAt),
+    finishedAt: apiTime(run.finishedAt),
   };
+  const text = [run.message, message(run)].filter(Boolean).join(": ");
+  if (text) ended.message = text;
+  return { terminated: ended };
+}
+
+function mountStatus(mount: V1VolumeMount, inputs: StatusInputs): V1VolumeMountStatus {
+  const { name, mountPath, readOnly, recursiveReadOnly = "Disabled" } = mount;
+  if (!readOnly) return { name, mountPath };
+  const isRecursive = recursiveReadOnly !== "Disabled" && inputs.recursiveReadOnly;
+  return { name, mountPath, readOnly, recursiveReadOnly: isRecursive ? "Enabled" : "Disabled" };
 }
 
 function containerStatus(pod: Pod, container: V1Container, inputs: StatusInputs): V1ContainerStatus {
-  const { name, image = "" } = container;
+  const { name, image = "", volumeMounts, resources } = container;
   const [run, previous] = inputs.state.containers.filter((it) => it.name === name && isRun(it));
   const waiting = inputs.ending ? undefined : inputs.waiting(name);
-  const volumeMounts = container.volumeMounts?.map(({ name, mountPath, readOnly, recursiveReadOnly = "Disabled" }) => ({
-    name,
-    mountPath,
-    ...(readOnly && {
-      readOnly,
-      recursiveReadOnly: recursiveReadOnly !== "Disabled" && inputs.recursiveReadOnly ? "Enabled" : "Disabled",
-    }),
-  }));
   const status: V1ContainerStatus = {
     name,
     image,
@@ -71,25 +71,20 @@ function containerStatus(pod: Pod, container: V1Container, inputs: StatusInputs)
     started: false,
     restartCount: 0,
     lastState: {},
-    ...(volumeMounts && { volumeMounts }),
   };
-  if (!run)
-    return {
-      ...status,
-      state: {
-        waiting: waiting ?? { reason: pod.spec.initContainers?.length ? "PodInitializing" : "ContainerCreating" },
-      },
-    };
+  if (volumeMounts) status.volumeMounts = volumeMounts.map((mount) => mountStatus(mount, inputs));
+  if (!run) {
+    const reason = pod.spec.initContainers?.length ? "PodInitializing" : "ContainerCreating";
+    return { ...status, state: { waiting: waiting ?? { reason } } };
+  }
 
-  Object.assign(status, {
-    containerID: `${inputs.runtimeName}://${run.id}`,
-    image: run.image || image,
-    imageID: run.imageRef,
-    restartCount: Number(run.annotations[ANNOTATION.restartCount] ?? run.attempt),
-    resources: container.resources ?? {},
-    ...(container.resources?.requests && { allocatedResources: container.resources.requests }),
-    lastState: previous?.state === "exited" ? terminated(previous, inputs) : {},
-  });
+  status.containerID = `${inputs.runtimeName}://${run.id}`;
+  status.image = run.image || image;
+  status.imageID = run.imageRef;
+  status.restartCount = Number(run.annotations[ANNOTATION.restartCount] ?? run.attempt);
+  status.resources = resources ?? {};
+  if (resources?.requests) status.allocatedResources = resources.requests;
+  if (previous?.state === "exited") status.lastState = terminated(previous, inputs);
   const completes = pod.spec.initContainers?.includes(container) && !isSidecar(container);
   if (run.state === "running") {
     const { started, ready } = inputs.health(run);
@@ -107,7 +102,7 @@ function containerStatus(pod: Pod, container: V1Container, inputs: StatusInputs)
 }
 
 const hasRun = (status: V1ContainerStatus): boolean => !status.state?.waiting || !!status.lastState?.terminated;
-const namesOf = (statuses: V1ContainerStatus[]): string => `[${statuses.map(({ name }) => name).join(" ")}]`;
+const byName = (a: V1ContainerStatus, b: V1ContainerStatus): number => (a.name < b.name ? -1 : 1);
 
 /** What the kubelet says of a container that had not started when its pod was deleted. */
 function asNeverFound(status: V1ContainerStatus): V1ContainerStatus {
@@ -116,90 +111,52 @@ function asNeverFound(status: V1ContainerStatus): V1ContainerStatus {
   return { ...status, state: { terminated: { exitCode: 137, reason: "ContainerStatusUnknown", message } } };
 }
 
-export function podStatus(pod: Pod, inputs: StatusInputs): V1PodStatus {
-  const { state, ending, nodeAddresses } = inputs;
-  const statusesOf = (containers: V1Container[] = []): V1ContainerStatus[] =>
-    containers
-      .map((container) => containerStatus(pod, container, inputs))
-      .sort((a, b) => (containers === pod.spec.initContainers ? 0 : a.name < b.name ? -1 : 1));
-  const [inits, apps, ephemerals] = [
-    statusesOf(pod.spec.initContainers),
-    statusesOf(pod.spec.containers),
-    statusesOf(pod.spec.ephemeralContainers),
-  ];
+function progressOf(pod: Pod, inits: V1ContainerStatus[], apps: V1ContainerStatus[]): Progress {
   const sidecars = inits.filter((_, index) => pod.spec.initContainers?.[index]?.restartPolicy === "Always");
-  const incomplete = apps.some(hasRun) ? [] : inits.filter((it) => !(sidecars.includes(it) ? it.started : it.ready));
-  const unready = [...sidecars, ...apps].filter((it) => !it.ready);
-  const gates = closedGates(pod);
-
-  const condition = (
-    type: string,
-    failure?: { reason?: string; message?: string } | false,
-    fine: { reason?: string } = {},
-  ): V1PodCondition => {
-    const status = failure ? "False" : "True";
-    const old = pod.status?.conditions?.find((it) => it.type === type);
-    const { generation } = pod.metadata;
-    const lastTransitionTime = (old?.status === status && old.lastTransitionTime) || apiTime(inputs.now);
-    return {
-      type,
-      status,
-      lastTransitionTime,
-      ...(generation && { observedGeneration: generation }),
-      ...(failure || fine),
-    };
-  };
-  const containersUnready = ending
-    ? { reason: ending.phase === "Succeeded" ? "PodCompleted" : "PodFailed" }
-    : unready.length > 0 && {
-        reason: "ContainersNotReady",
-        message: `containers with unready status: ${namesOf(unready)}`,
-      };
-  const gatesUnready = gates.length > 0 && {
-    reason: "ReadinessGatesNotReady",
-    message: gates.join(", "),
-  };
-  const uninitialized = incomplete.length > 0 && {
-    reason: "ContainersNotInitialized",
-    message: `containers with incomplete status: ${namesOf(incomplete)}`,
-  };
-  const deleted = !!ending && !!pod.metadata.deletionTimestamp;
-  const [sandbox] = state.sandboxes;
-  const addresses = pod.spec.hostNetwork
-    ? nodeAddresses
-    : sandbox?.addresses.length
-      ? sandbox.addresses
-      : (pod.status?.podIPs ?? []).map(({ ip }) => ip);
-
+  const isComplete = (init: V1ContainerStatus): boolean => !!(sidecars.includes(init) ? init.started : init.ready);
   return {
-    phase: ending?.phase ?? (incomplete.length === 0 && apps.every(hasRun) ? "Running" : "Pending"),
-    reason: ending?.reason,
-    message: ending?.message,
-    observedGeneration: pod.metadata.generation,
-    conditions: [
-      condition("PodReadyToStartContainers", !sandbox?.ready && {}),
-      condition("Initialized", uninitialized, ending?.phase === "Succeeded" ? { reason: "PodCompleted" } : {}),
-      condition("Ready", containersUnready || gatesUnready),
-      condition("ContainersReady", containersUnready),
-      condition("PodScheduled"),
-    ],
-    hostIP: nodeAddresses[0],
-    hostIPs: nodeAddresses.map((ip) => ({ ip })),
-    ...(addresses.length > 0 && { podIP: addresses[0], podIPs: addresses.map((ip) => ({ ip })) }),
-    startTime: pod.status?.startTime ?? apiTime(inputs.startTime),
-    ...(inits.length > 0 && { initContainerStatuses: inits }),
-    containerStatuses: deleted && incomplete.length === 0 ? apps.map(asNeverFound) : apps,
-    ...(ephemerals.length > 0 && { ephemeralContainerStatuses: ephemerals }),
-    qosClass: qosClass(pod),
+    incomplete: apps.some(hasRun) ? [] : inits.filter((init) => !isComplete(init)),
+    unready: [...sidecars, ...apps].filter(({ ready }) => !ready),
   };
 }
 
-/** The kubelet's words for each readiness gate that holds the pod back. */
-function closedGates({ spec, status }: Pod): string[] {
-  return (spec.readinessGates ?? []).flatMap(({ conditionType: type }) => {
-    const condition = status?.conditions?.find((it) => it.type === type);
-    if (!condition) return `corresponding condition of pod readiness gate "${type}" does not exist.`;
-    if (condition.status === "True") return [];
-    return `the status of pod readiness gate "${type}" is not "True", but ${condition.status}`;
-  });
+/** A pod whose sandbox has none keeps those that it was last said to have. */
+function addressesOf(pod: Pod, { state, nodeAddresses }: StatusInputs): string[] {
+  if (pod.spec.hostNetwork) return nodeAddresses;
+  const [sandbox] = state.sandboxes;
+  return sandbox?.addresses.length ? sandbox.addresses : (pod.status?.podIPs ?? []).map(({ ip }) => ip);
+}
+
+export function podStatus(pod: Pod, inputs: StatusInputs): V1PodStatus {
+  const { state, ending, nodeAddresses } = inputs;
+  const statusesOf = (containers: V1Container[] = []): V1ContainerStatus[] =>
+    containers.map((container) => containerStatus(pod, container, inputs));
+  const inits = statusesOf(pod.spec.initContainers);
+  const apps = statusesOf(pod.spec.containers).sort(byName);
+  const ephemerals = statusesOf(pod.spec.ephemeralContainers).sort(byName);
+  const progress = progressOf(pod, inits, apps);
+  const initialized = progress.incomplete.length === 0;
+  const deleted = !!ending && !!pod.metadata.deletionTimestamp;
+  const hasSandbox = !!state.sandboxes[0]?.ready;
+
+  const status: V1PodStatus = {
+    phase: ending?.phase ?? (initialized && apps.every(hasRun) ? "Running" : "Pending"),
+    reason: ending?.reason,
+    message: ending?.message,
+    observedGeneration: pod.metadata.generation,
+    conditions: conditionsOf(pod, { ...progress, hasSandbox, ending, now: apiTime(inputs.now) }),
+    hostIP: nodeAddresses[0],
+    hostIPs: nodeAddresses.map((ip) => ({ ip })),
+    startTime: pod.status?.startTime ?? apiTime(inputs.startTime),
+    containerStatuses: deleted && initialized ? apps.map(asNeverFound) : apps,
+    qosClass: qosClass(pod),
+  };
+  const addresses = addressesOf(pod, inputs);
+  if (addresses.length > 0) {
+    status.podIP = addresses[0];
+    status.podIPs = addresses.map((ip) => ({ ip }));
+  }
+  if (inits.length > 0) status.initContainerStatuses = inits;
+  if (ephemerals.length > 0) status.ephemeralContainerStatuses = ephemerals;
+  return status;
 }
