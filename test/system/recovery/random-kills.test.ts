@@ -1,5 +1,5 @@
 import { expect } from "vitest";
-import { churn } from "../../harness/churn.ts";
+import { churn } from "../../chaos/churn.ts";
 import { test } from "../../harness/fixtures.ts";
 import { suite } from "../../harness/suite.ts";
 
