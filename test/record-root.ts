@@ -1,6 +1,7 @@
 // Has a release write a root directory, and packs it as a fixture: node --import tsx test/isolate.ts test/record-root.ts MAIN_JS ARCHIVE
 import { mkdirSync } from "node:fs";
 import { DRIVER, LoopDriver, worksThenFails } from "./csi-driver/driver.ts";
+import { onLoop } from "./harness/claims.ts";
 import { Node } from "./harness/node.ts";
 import { boundPair, claim, configMap, pod, secret, storageClass, uses, workload } from "./harness/objects.ts";
 import { OLD_MANIFESTS, OLD_ROOT, relocate } from "./harness/old-root.ts";
@@ -22,7 +23,6 @@ const flags = node.flags.filter((flag) => !flag.includes(node.directory) && !fla
 node.directory = "/var/lib";
 node.daemon = new Daemon(process.execPath, [main, "run", ...flags, "--volume-plugin-dir=/run/flex"]);
 const claimNamed = async (name) => (await node.status()).claims.find((it) => it.claim === `default/${name}`);
-const onLoop = (name) => claim(name, { storageClassName: "loop", size: "16Mi" });
 
 node.write("class", storageClass("loop", DRIVER, { parameters: { tier: "gold" } }));
 const volumes = {

@@ -43,7 +43,7 @@ async function fill(count) {
   const node = await new Node({ flags: ["--max-pods=2000"] }).start();
   await oneMore(node, "first");
   const before = usageOf(node.daemon.child.pid).memory;
-  const pods = Array.from({ length: count }, (_, index) => podNamed(`pod-${index}`));
+  const pods = range(count).map((index) => podNamed(`pod-${index}`));
   const start = performance.now();
   for (const it of pods) node.write(it.metadata.name, usualObjects(it.metadata.name), it);
   const time = (await allHaveVolumes(node.root, pods, count)) - start;
@@ -64,8 +64,10 @@ async function amongDeadMounts() {
   await warmUp(node);
   const none = await oneMore(node, "first");
   const daemons = [];
-  driver.faults.NodePublishVolume = ({ targetPath }) => void daemons.push(deadMount(targetPath));
-  const names = Array.from({ length: 50 }, (_, index) => `dead-${index}`);
+  driver.faults.NodePublishVolume = ({ targetPath }) => {
+    daemons.push(deadMount(targetPath));
+  };
+  const names = range(50).map((index) => `dead-${index}`);
   node.write(
     "dead",
     names.flatMap((name) => [...csiPair(driver, name), pod(name, { data: uses(name) })]),
@@ -82,7 +84,8 @@ async function amongDeadMounts() {
 export async function alone() {
   const bare = await medianOf(() => timed(() => run(process.execPath, ["-e", "0"])));
   const plan = await medianOf(() => timed(() => volumelet(["plan", `--pod-manifest-path=${TOP}/fixtures/quickstart`])));
-  const [small, large] = [await fill(110), await fill(1100)];
+  const small = await fill(110);
+  const large = await fill(1100);
   return [
     ["`node -e 0`, then `plan` on the quickstart", "ms", bare, plan, 4],
     ["110, then 1,100 pods: all volumes ready", "ms", small.time, large.time, 12],

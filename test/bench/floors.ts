@@ -25,8 +25,9 @@ async function stop({ cri }, { podSandboxId, containerId }) {
 
 async function one(runtime, note) {
   for (const _ of range(9)) {
-    let ids;
-    note("running", await timed(async () => (ids = await start(runtime))));
+    const before = performance.now();
+    const ids = await start(runtime);
+    note("running", performance.now() - before);
     note("gone", await timed(() => stop(runtime, ids)));
   }
 }

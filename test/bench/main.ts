@@ -1,11 +1,14 @@
 // npm run bench -- [--only one,update,attach,ownership,subPaths,crowd,idle,alone] [--agents volumelet] [--rounds N]
 //   [--chart FILE] [--profile DIRECTORY]
+
 import { writeFileSync } from "node:fs";
 import { cpus, release, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { LoopDriver } from "../csi-driver/driver.ts";
-import { Cluster, isReady, startKubelet } from "../harness/cluster.ts";
+import { startAttacher } from "../harness/attacher.ts";
+import { Cluster, isReady } from "../harness/cluster.ts";
 import { Containerd } from "../harness/containerd.ts";
+import { startKubelet } from "../harness/kubelet.ts";
 import { Node } from "../harness/node.ts";
 import { Daemon, MAIN, sh } from "../harness/util.ts";
 import { alone } from "./alone.ts";
@@ -29,11 +32,12 @@ const chosen = values.only.split(",");
 const unknown = chosen.find((name) => !WORK[name] && name !== "idle" && name !== "alone");
 if (chosen.includes("idle") && !chosen.includes("crowd")) throw new Error('"idle" needs the pods of "crowd"');
 if (unknown) throw new Error(`there is no work called "${unknown}"`);
-const [agents, rounds] = [values.agents.split(","), Number(values.rounds)];
+const agents = values.agents.split(",");
+const rounds = Number(values.rounds);
 if (agents.some((name) => !["kubelet", "volumelet"].includes(name)))
   throw new Error("--agents takes kubelet, volumelet or both");
 // The control plane has credentials for twelve nodes.
-if (!range(7).includes(rounds) || rounds === 0) throw new Error("--rounds takes a number from 1 to 6");
+if (!Number.isInteger(rounds) || rounds < 1 || rounds > 6) throw new Error("--rounds takes a number from 1 to 6");
 
 const samples = {};
 const noteFor =
@@ -45,7 +49,9 @@ const noteFor =
 
 /** Gives the work to an agent that has just been started, as a new node of the cluster. */
 async function measure(agent, name, { cluster, runtime, pods, driver, profile }) {
-  const [note, node] = [noteFor(agent), Object.assign(new Node({ runtime }), { name })];
+  const note = noteFor(agent);
+  const node = new Node({ runtime });
+  node.name = name;
   const span = (row, start, end) => {
     note(row, end - start);
     profile?.add(row, agent, node.daemon.child.pid, start, end);
@@ -59,7 +65,7 @@ async function measure(agent, name, { cluster, runtime, pods, driver, profile })
   await driver.listen(socket, { nodeId: name });
   await driver.register(node.root, { socket });
   for (const work of chosen) {
-    const stopAttacher = work === "attach" && cluster.attachFor(driver);
+    const stopAttacher = work === "attach" && startAttacher(cluster, driver);
     await WORK[work]?.({ cluster, node, pods, driver, note, span, chosen }).catch(async (error) => {
       const waiting = await cluster.kubectl(["get", "pods", "--field-selector=status.phase!=Running"]);
       console.error(node.daemon.log.slice(-3000), waiting);
@@ -91,10 +97,15 @@ async function sideBySide() {
   if (values.chart) writeFileSync(values.chart, chart(samples));
 }
 
-const versions = [sh("kubelet --version"), sh("containerd --version").split(" ")[2], process.version];
-console.log(
-  `${cpus().length} × ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Linux ${release()}, ${versions[0]}, containerd ${versions[1]}, Node ${versions[2]}\n`,
-);
+const machine = [
+  `${cpus().length} × ${cpus()[0].model}`,
+  `${Math.round(totalmem() / 2 ** 30)} GiB`,
+  `Linux ${release()}`,
+  sh("kubelet --version"),
+  `containerd ${sh("containerd --version").split(" ")[2]}`,
+  `Node ${process.version}`,
+];
+console.log(`${machine.join(", ")}\n`);
 if (chosen.some((name) => WORK[name])) await sideBySide();
 if (chosen.includes("alone")) console.log(growth(await alone()));
 process.exit(0);

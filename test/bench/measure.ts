@@ -54,13 +54,9 @@ export function hasVolumes(root, { metadata, spec }) {
   const path = (plugin, ...parts) => join(root, "pods", metadata.uid, "volumes", `kubernetes.io~${plugin}`, ...parts);
   return spec.volumes.every(({ name, configMap, secret, projected, emptyDir }) => {
     if (emptyDir) return (emptyDir.medium ? isMounted : existsSync)(path("empty-dir", name));
-    return existsSync(
-      configMap
-        ? path("configmap", name, "key")
-        : secret
-          ? path("secret", name, "key")
-          : projected && path("projected", name, "token"),
-    );
+    if (configMap) return existsSync(path("configmap", name, "key"));
+    if (secret) return existsSync(path("secret", name, "key"));
+    return !!projected && existsSync(path("projected", name, "token"));
   });
 }
 
@@ -79,9 +75,10 @@ export async function watchPods(cluster) {
   let { resourceVersion } = (await cluster.get("pods")).metadata;
   const hear = (line) => {
     const { type, object } = JSON.parse(line);
-    ({ resourceVersion } = object.metadata);
-    const times = type === "DELETED" ? seen.gone : object.status.phase === "Running" && seen.running;
-    if (times && !times.has(object.metadata.uid)) times.set(object.metadata.uid, performance.now());
+    resourceVersion = object.metadata.resourceVersion;
+    if (type !== "DELETED" && object.status.phase !== "Running") return;
+    const times = type === "DELETED" ? seen.gone : seen.running;
+    if (!times.has(object.metadata.uid)) times.set(object.metadata.uid, performance.now());
   };
   // The server ends a watch that falls behind.
   const follow = () => {

@@ -27,7 +27,9 @@ export class Profile {
   static async start(directory) {
     if (!exists("perf")) throw new Error("--profile needs perf, from the package linux-perf");
     mkdirSync(directory, { recursive: true });
-    const profile = Object.assign(new Profile(), { directory, file: join(directory, "perf.data") });
+    const profile = new Profile();
+    profile.directory = directory;
+    profile.file = join(directory, "perf.data");
     profile.perf = new Daemon("perf", ["record", "-a", "-k", "mono", "-F", HERTZ, "-o", profile.file]);
     await until(() => existsSync(profile.file));
     return profile;

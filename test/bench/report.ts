@@ -42,8 +42,12 @@ export function comparison(samples) {
   return table(
     ["work", "kubelet (worst)", "volumelet (worst)", "floor", "ratio", "target"],
     measured(samples).map(({ words, target, unit, kubelet, volumelet, floor, ratio }) => [
-      ...[words, cell(kubelet, unit), cell(volumelet, unit), floor ? figure(median(floor)) : ""],
-      ...[digits(ratio), `${digits(target)}, ${ratio >= target ? "met" : "**missed**"}`],
+      words,
+      cell(kubelet, unit),
+      cell(volumelet, unit),
+      floor ? figure(median(floor)) : "",
+      digits(ratio),
+      `${digits(target)}, ${ratio >= target ? "met" : "**missed**"}`,
     ]),
   );
 }
@@ -52,14 +56,22 @@ export const growth = (rows) =>
   table(
     ["work", "first", "second", "ratio", "at most"],
     rows.map(([words, unit, first, second, most]) => [
-      ...[words, figure(first, unit), figure(second, unit), digits(second / first)],
+      words,
+      figure(first, unit),
+      figure(second, unit),
+      digits(second / first),
       `${most}, ${second / first <= most ? "met" : "**missed**"}`,
     ]),
   );
 
 const PARTIES = [
-  ...["agent: main thread", "agent: other threads", "agent: kernel"],
-  ...["control plane", "runtime", "other", "idle"],
+  "agent: main thread",
+  "agent: other threads",
+  "agent: kernel",
+  "control plane",
+  "runtime",
+  "other",
+  "idle",
 ];
 
 /** A profile's processor time, by row and party. */
@@ -68,7 +80,8 @@ export const shares = (rows) =>
     ["work", "agent", ...PARTIES],
     Object.keys(ROWS).flatMap((row) =>
       Object.entries(rows[row] ?? {}).map(([agent, times]) => [
-        ...[ROWS[row][0], agent],
+        ROWS[row][0],
+        agent,
         ...PARTIES.map((party) => figure(times[party] ?? 0)),
       ]),
     ),
@@ -78,7 +91,8 @@ export const shares = (rows) =>
 export function chart(samples) {
   const rows = measured(samples);
   const bars = rows.map(({ words, ratio }, index) => {
-    const [y, length] = [40 + index * 22, Math.round(Math.log10(ratio) * 80)];
+    const y = 40 + index * 22;
+    const length = Math.round(Math.log10(ratio) * 80);
     return `<text x="370" y="${y + 12}" text-anchor="end">${words}</text>
 <rect x="${430 + Math.min(length, 0)}" y="${y}" width="${Math.max(Math.abs(length), 1)}" height="16" fill="${ratio >= 1 ? "#2a7ab0" : "#c0392b"}"/>
 <text x="${436 + Math.max(length, 0)}" y="${y + 12}">${digits(ratio)}×</text>`;

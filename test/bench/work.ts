@@ -99,7 +99,9 @@ async function crowd(bench) {
   // The benchmark's own connections are opened beforehand, or the first agent would be charged for them.
   await Promise.all(manifests.map(() => cluster.get("/version")));
   const usage = () => usageOf(node.daemon.child.pid);
-  const [start, before, made] = [now(), usage(), []];
+  const start = now();
+  const before = usage();
+  const made = [];
   const ready = allHaveVolumes(node.root, made, manifests.length);
   await Promise.all(manifests.map(async (it) => made.push(await post(cluster, it))));
   note("crowdVolumes", now() - start, "floor");

@@ -3,6 +3,10 @@ import { rmSync, truncateSync } from "node:fs";
 import grpc from "@grpc/grpc-js";
 import { run } from "../harness/util.ts";
 
+// The numbers that the CSI spec gives to capabilities.
+const CONTROLLER_SERVICE = 1;
+const ACCESSIBILITY_CONSTRAINTS = 2;
+const ONLINE_EXPANSION = 1;
 const ABILITIES = {
   node: { stage: 1, stats: 2, expand: 3, condition: 4, multiWriter: 5, mountGroup: 6 },
   controller: { create: 1, attach: 2, clone: 7, expand: 9, multiWriter: 13 },
@@ -28,10 +32,11 @@ export const abilities = (service, can) => ({
 });
 
 export function identityCalls({ name, can }) {
-  const services = [{ service: { type: 1 } }, ...(can.has("topology") ? [{ service: { type: 2 } }] : [])];
+  const services = [{ service: { type: CONTROLLER_SERVICE } }];
+  if (can.has("topology")) services.push({ service: { type: ACCESSIBILITY_CONSTRAINTS } });
   return {
     GetPluginInfo: () => ({ name, vendorVersion: "1" }),
-    GetPluginCapabilities: () => ({ capabilities: [...services, { volumeExpansion: { type: 1 } }] }),
+    GetPluginCapabilities: () => ({ capabilities: [...services, { volumeExpansion: { type: ONLINE_EXPANSION } }] }),
     Probe: () => ({}),
   };
 }
@@ -49,6 +54,11 @@ export async function attachDevice(volume) {
 export async function detachDevice(volume) {
   if (volume.device) await must("losetup", "--detach", volume.device);
   volume.device = undefined;
+}
+
+function copyImage(source, volume) {
+  const script = 'sync; cp --sparse=always "$1" "$2"; truncate -s "$3" "$2"';
+  return must("sh", "-c", script, "sh", source.image, volume.image, String(volume.size));
 }
 
 export function controllerCalls(driver) {
@@ -70,16 +80,7 @@ export function controllerCalls(driver) {
       if (volume && volume.size !== size) throw failure("ALREADY_EXISTS", "it exists with another size");
       if (!volume) {
         volume = driver.addVolume(`vol-${++driver.serial}`, size, name);
-        if (source)
-          await must(
-            "sh",
-            "-c",
-            'sync; cp --sparse=always "$1" "$2"; truncate -s "$3" "$2"',
-            "sh",
-            source.image,
-            volume.image,
-            String(size),
-          );
+        if (source) await copyImage(source, volume);
       }
       return {
         volume: {

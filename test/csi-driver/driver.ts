@@ -68,7 +68,10 @@ export class LoopDriver {
   constructor({ name = DRIVER, can = USUAL, habits = [], directory = directoryWith() } = {}) {
     const unknown = habits.find((habit) => !HABITS.includes(habit));
     if (unknown) throw new Error(`there is no habit "${unknown}"; there are ${HABITS.join(" and ")}`);
-    Object.assign(this, { name, can: new Set(can), habits: new Set(habits), directory });
+    this.name = name;
+    this.can = new Set(can);
+    this.habits = new Set(habits);
+    this.directory = directory;
     this.controller = this.#watched(controllerCalls(this));
   }
 
@@ -152,7 +155,10 @@ export class LoopDriver {
     const handlers = {
       GetInfo: (_call, answer) =>
         answer(null, { type, name: this.name, endpoint: socket, supportedVersions: versions }),
-      NotifyRegistrationStatus: ({ request }, answer) => answer(null, {}, void told.push(request)),
+      NotifyRegistrationStatus: ({ request }, answer) => {
+        told.push(request);
+        answer(null, {});
+      },
     };
     return { told, path, stop: await serve(path, [[Registration, handlers]]) };
   }

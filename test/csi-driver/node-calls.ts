@@ -106,7 +106,8 @@ export function nodeCalls(driver, nodeId, view) {
       if ((volume.stagedOn ?? nodeId) !== nodeId) throw outOfOrder(`it is staged on ${volume.stagedOn} as well`);
       if (view.lacks(staging)) throw outOfOrder("the staging directory has not been made");
       expectState(volume);
-      Object.assign(volume, { stagedOn: nodeId, stagingPath: staging });
+      volume.stagedOn = nodeId;
+      volume.stagingPath = staging;
       await attachDevice(volume);
       if (habits.has("stagingState")) keepState(volume, staging);
       await mountDevice(volume, request.volumeCapability, mountPointOf(volume, staging));
@@ -121,7 +122,8 @@ export function nodeCalls(driver, nodeId, view) {
       await unmountAll(mountPointOf(volume, staging));
       if (volume.stateFile) dropState(volume, staging);
       if (!can.has("attach")) await detachDevice(volume);
-      Object.assign(volume, { stagedOn: undefined, stagingPath: undefined });
+      volume.stagedOn = undefined;
+      volume.stagingPath = undefined;
     },
     async NodePublishVolume(request) {
       need(request, "volumeId", "targetPath", "volumeCapability");
@@ -137,7 +139,9 @@ export function nodeCalls(driver, nodeId, view) {
       volume?.targets.delete(request.targetPath);
       if (volume?.targets.size === 0 && !can.has("stage") && !can.has("attach")) await detachDevice(volume);
       if (!volume && existsSync(join(target, "greeting"))) rmSync(join(target, "greeting"));
-      if (existsSync(target)) (statSync(target).isDirectory() ? rmdirSync : rmSync)(target);
+      if (!existsSync(target)) return;
+      if (statSync(target).isDirectory()) rmdirSync(target);
+      else rmSync(target);
     },
     async NodeExpandVolume(request) {
       need(request, "volumeId", "volumePath");

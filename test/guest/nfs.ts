@@ -1,4 +1,4 @@
-// Runs in the guest kernel, which exports /mnt/export. See system/nfs.test.ts.
+// Runs in the guest kernel, which exports /mnt/export. See system/volumes/nfs.slow.test.ts.
 import assert from "node:assert/strict";
 import { Node } from "../harness/node.ts";
 import { boundPair, claim, pod, storageClass, uses } from "../harness/objects.ts";

@@ -4,7 +4,8 @@ import { read } from "./util.ts";
 
 /** Stands before a cluster's API server. `intercept(request, response)` returns true for what it keeps from the server. */
 export async function apiProxy(cluster, intercept) {
-  const [key, cert] = ["server.key", "server.crt"].map((name) => read(cluster.directory, name));
+  const key = read(cluster.directory, "server.key");
+  const cert = read(cluster.directory, "server.crt");
   const proxy = createServer({ key, cert }, (incoming, outgoing) => {
     if (intercept(incoming, outgoing)) return;
     const { method, headers, url } = incoming;

@@ -1,3 +1,4 @@
+import { startAttacher } from "./attacher.ts";
 import { Cluster } from "./cluster.ts";
 import { test as base } from "./fixtures.ts";
 
@@ -26,7 +27,7 @@ export const test = base.extend({
   },
   /** Gives a node the test driver, with its registrar and its attacher. */
   plug: async ({ cluster, driver }, use) => {
-    const stops = [cluster.attachFor(driver)];
+    const stops = [startAttacher(cluster, driver)];
     await use(async (node, pid) => {
       const socket = `${node.directory}/csi.sock`;
       stops.push(

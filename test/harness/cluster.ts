@@ -1,8 +1,7 @@
 // A real control plane in the test's namespaces.
-import { existsSync } from "node:fs";
 import { Agent, request } from "node:https";
 import { join } from "node:path";
-import { Daemon, directoryWith, put, read, run, sh, until } from "./util.ts";
+import { Daemon, directoryWith, put, run, sh, until } from "./util.ts";
 
 /** The test's own address, on a bridge in its own network namespace. */
 export const ADDRESS = "10.99.0.1";
@@ -52,17 +51,13 @@ export class Cluster {
     ];
     cluster.scheduler = new Daemon("kube-scheduler", common);
     cluster.controllers = new Daemon("kube-controller-manager", [
-      ...[
-        ...common,
-        "--pvclaimbinder-sync-period=1s",
-        `--root-ca-file=${directory}/ca.crt`,
-        `--flex-volume-plugin-dir=${directory}/flex`,
-      ],
-      ...[
-        `--cluster-signing-cert-file=${directory}/ca.crt`,
-        `--cluster-signing-key-file=${directory}/ca.key`,
-        ...controllerFlags,
-      ],
+      ...common,
+      "--pvclaimbinder-sync-period=1s",
+      `--root-ca-file=${directory}/ca.crt`,
+      `--flex-volume-plugin-dir=${directory}/flex`,
+      `--cluster-signing-cert-file=${directory}/ca.crt`,
+      `--cluster-signing-key-file=${directory}/ca.key`,
+      ...controllerFlags,
     ]);
     await until(
       async () => (await cluster.get("serviceaccounts/default")) && (await cluster.get("configmaps/kube-root-ca.crt")),
@@ -74,33 +69,23 @@ export class Cluster {
   async startApiServer() {
     const file = (name) => join(this.directory, name);
     this.apiServer = new Daemon("kube-apiserver", [
-      ...[
-        "--etcd-servers=http://127.0.0.1:2379",
-        `--advertise-address=${ADDRESS}`,
-        "--service-cluster-ip-range=10.96.0.0/24",
-        "--allow-privileged",
-      ],
-      ...[
-        `--tls-cert-file=${file("server.crt")}`,
-        `--tls-private-key-file=${file("server.key")}`,
-        `--client-ca-file=${file("ca.crt")}`,
-        `--token-auth-file=${file("tokens.csv")}`,
-      ],
-      ...[
-        `--service-account-key-file=${file("accounts.key")}`,
-        `--service-account-signing-key-file=${file("accounts.key")}`,
-        "--service-account-issuer=https://kubernetes.default.svc",
-      ],
-      ...[
-        `--kubelet-client-certificate=${file("admin.crt")}`,
-        `--kubelet-client-key=${file("admin.key")}`,
-        "--kubelet-preferred-address-types=InternalIP",
-      ],
-      ...[
-        "--authorization-mode=Node,RBAC",
-        "--enable-admission-plugins=NodeRestriction",
-        "--enable-bootstrap-token-auth",
-      ],
+      "--etcd-servers=http://127.0.0.1:2379",
+      `--advertise-address=${ADDRESS}`,
+      "--service-cluster-ip-range=10.96.0.0/24",
+      "--allow-privileged",
+      `--tls-cert-file=${file("server.crt")}`,
+      `--tls-private-key-file=${file("server.key")}`,
+      `--client-ca-file=${file("ca.crt")}`,
+      `--token-auth-file=${file("tokens.csv")}`,
+      `--service-account-key-file=${file("accounts.key")}`,
+      `--service-account-signing-key-file=${file("accounts.key")}`,
+      "--service-account-issuer=https://kubernetes.default.svc",
+      `--kubelet-client-certificate=${file("admin.crt")}`,
+      `--kubelet-client-key=${file("admin.key")}`,
+      "--kubelet-preferred-address-types=InternalIP",
+      "--authorization-mode=Node,RBAC",
+      "--enable-admission-plugins=NodeRestriction",
+      "--enable-bootstrap-token-auth",
     ]);
     await until(async () => (await this.request("GET", "/readyz")).status === 200, { timeoutMs: 90_000, everyMs: 200 });
   }
@@ -122,12 +107,9 @@ export class Cluster {
   /** A path that does not start with a slash is in the default namespace. */
   request(method, path, body, { token = "admin", server = this.server } = {}) {
     const type = method === "PATCH" ? "application/merge-patch+json" : "application/json";
-    const options = {
-      method,
-      agent: this.#agent,
-      rejectUnauthorized: false,
-      headers: { "content-type": type, ...(token && { authorization: `Bearer ${token}` }) },
-    };
+    const headers = { "content-type": type };
+    if (token) headers.authorization = `Bearer ${token}`;
+    const options = { method, headers, agent: this.#agent, rejectUnauthorized: false };
     return new Promise((resolve, reject) => {
       const finish = async (response) => {
         const text = Buffer.concat(await response.toArray()).toString();
@@ -184,125 +166,43 @@ export class Cluster {
   }
 
   nodeReady(name) {
-    return until(async () => await this.node(name).then((it) => isReady(it) && !it.spec.taints?.length), {
-      timeoutMs: 60_000,
-      everyMs: 50,
-    });
+    const takesPods = (node) => isReady(node) && !node.spec.taints?.length;
+    return until(async () => takesPods(await this.node(name)), { timeoutMs: 60_000, everyMs: 50 });
   }
 
   /** The flags with which either agent joins as this node. */
   flagsFor(name, node, { address = ADDRESS, config = {} } = {}) {
     const settings = {
-      ...{
-        apiVersion: "kubelet.config.k8s.io/v1beta1",
-        kind: "KubeletConfiguration",
-        authentication: { x509: { clientCAFile: join(this.directory, "ca.crt") } },
-      },
-      ...{
-        failCgroupV1: false,
-        failSwapOn: false,
-        cgroupsPerQOS: false,
-        enforceNodeAllocatable: [],
-        makeIPTablesUtilChains: false,
-        resolvConf: "",
-      },
-      ...{
-        clusterDNS: ["10.96.0.10"],
-        clusterDomain: "cluster.local",
-        podLogsDir: node.logs,
-        evictionHard: { "memory.available": "1Mi" },
-        imageGCHighThresholdPercent: 100,
-        ...config,
-      },
+      apiVersion: "kubelet.config.k8s.io/v1beta1",
+      kind: "KubeletConfiguration",
+      authentication: { x509: { clientCAFile: join(this.directory, "ca.crt") } },
+      failCgroupV1: false,
+      failSwapOn: false,
+      cgroupsPerQOS: false,
+      enforceNodeAllocatable: [],
+      makeIPTablesUtilChains: false,
+      resolvConf: "",
+      clusterDNS: ["10.96.0.10"],
+      clusterDomain: "cluster.local",
+      podLogsDir: node.logs,
+      evictionHard: { "memory.available": "1Mi" },
+      imageGCHighThresholdPercent: 100,
+      ...config,
     };
     return [
-      ...[
-        `--config=${put(join(node.directory, "config.yaml"), JSON.stringify(settings))}`,
-        `--kubeconfig=${this.kubeconfig(name)}`,
-        `--hostname-override=${name}`,
-        `--node-ip=${address}`,
-      ],
-      ...[
-        `--root-dir=${node.root}`,
-        `--cert-dir=${node.directory}/pki`,
-        `--pod-manifest-path=${node.manifests}`,
-        `--volume-plugin-dir=${node.drivers}`,
-        "--healthz-port=0",
-      ],
+      `--config=${put(join(node.directory, "config.yaml"), JSON.stringify(settings))}`,
+      `--kubeconfig=${this.kubeconfig(name)}`,
+      `--hostname-override=${name}`,
+      `--node-ip=${address}`,
+      `--root-dir=${node.root}`,
+      `--cert-dir=${node.directory}/pki`,
+      `--pod-manifest-path=${node.manifests}`,
+      `--volume-plugin-dir=${node.drivers}`,
+      "--healthz-port=0",
       `--container-runtime-endpoint=${node.runtime?.endpoint ?? "none"}`,
     ];
-  }
-
-  /** Plays a CSI driver's external-attacher. Returns a function that stops it. */
-  attachFor(driver) {
-    const path = "/apis/storage.k8s.io/v1/volumeattachments";
-    driver.oneCaller = false;
-    const serve = async ({ metadata, spec, status }) => {
-      const volume = await this.get(`/api/v1/persistentvolumes/${spec.source.persistentVolumeName}`);
-      const about = { volumeId: volume.spec.csi.volumeHandle, nodeId: spec.nodeName };
-      if (metadata.deletionTimestamp) {
-        await driver.controller.ControllerUnpublishVolume(about);
-        return this.request("PATCH", `${path}/${metadata.name}`, { metadata: { finalizers: null } });
-      }
-      if (
-        status.attached ||
-        (await this.request("PATCH", `${path}/${metadata.name}`, { metadata: { finalizers: ["test/attacher"] } }))
-          .status !== 200
-      )
-        return undefined;
-      const { publishContext } = await driver.controller.ControllerPublishVolume({
-        ...about,
-        volumeCapability: { mount: {} },
-      });
-      return this.request("PATCH", `${path}/${metadata.name}/status`, {
-        status: { attached: true, attachmentMetadata: publishContext },
-      });
-    };
-    let stopped = false;
-    const round = async () => {
-      for (const attachment of (await this.get(path)).items)
-        if (attachment.spec.attacher === driver.name) await serve(attachment).catch(() => {});
-    };
-    const done = until(() => stopped || round(), { timeoutMs: Number.POSITIVE_INFINITY, everyMs: 30 });
-    return () => {
-      stopped = true;
-      return done;
-    };
   }
 }
 
 export const isReady = (object) =>
   !!object?.status?.conditions?.some(({ type, status }) => type === "Ready" && status === "True");
-
-/** Mount, network and host name namespaces for another node, on the cluster's bridge. */
-export async function secondMachine(number) {
-  const setUp = "mount --make-rshared /; mount -t tmpfs tmpfs /run; ip link set lo up; echo up; exec sleep infinity";
-  const holder = new Daemon("unshare", ["--mount", "--net", "--uts", "sh", "-ec", setUp]);
-  await until(() => holder.log.includes("up"));
-  const [{ pid }, address] = [holder.child, `10.99.0.${number}`];
-  sh(`ip link add n${number} type veth peer name eth0 netns ${pid}; ip link set n${number} master nodes up`);
-  sh(`nsenter --target=${pid} --net sh -ec "ip address add ${address}/24 dev eth0; ip link set eth0 up"`);
-  return { pid, address, prefix: ["nsenter", `--target=${pid}`, "--mount", "--net", "--uts"] };
-}
-
-let shielded = false;
-
-/** Starts the real kubelet. It would rewrite settings of the whole machine, unless they already read as it wants. */
-export function startKubelet(flags) {
-  const wanted = {
-    "vm/overcommit_memory": 1,
-    "vm/panic_on_oom": 0,
-    "kernel/panic": 10,
-    "kernel/panic_on_oops": 1,
-    "kernel/keys/root_maxkeys": 1_000_000,
-    "kernel/keys/root_maxbytes": 25_000_000,
-  };
-  for (const [name, value] of Object.entries(shielded ? {} : wanted)) {
-    if (existsSync(`/proc/sys/${name}`))
-      sh('mount --bind "$1" "$2"', put(join(directoryWith(), "value"), `${value}\n`), `/proc/sys/${name}`);
-    if (existsSync(`/proc/sys/${name}`) && Number(read(`/proc/sys/${name}`)) !== value)
-      throw new Error(`${name} is not shielded`);
-  }
-  shielded = true;
-  return new Daemon("kubelet", [...flags, "--oom-score-adj=0"]);
-}

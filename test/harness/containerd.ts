@@ -47,19 +47,7 @@ export class Containerd {
     const index = JSON.stringify([{ Config: "config.json", RepoTags: [IMAGE, SECOND_IMAGE], Layers: ["layer.tar"] }]);
     const archive = directoryWith({ "layer.tar": layer, "config.json": image, "manifest.json": index });
     sh('tar -C "$1" -cf "$1.tar" .', archive);
-    const [file, ...args] = [
-      ...prefix,
-      "ctr",
-      "-a",
-      runtime.socket,
-      "-n",
-      "k8s.io",
-      "images",
-      "import",
-      `${archive}.tar`,
-    ];
-    const { status, stderr } = await run(file, args);
-    if (status !== 0) throw new Error(stderr);
+    await runtime.#ctr("images", "import", `${archive}.tar`);
     await until(async () => (await runtime.images.ImageStatus({ image: { image: SECOND_IMAGE } })).image);
     return runtime;
   }
@@ -69,6 +57,12 @@ export class Containerd {
     this.directory = directoryWith();
     this.socket = join(this.directory, "containerd.sock");
     this.endpoint = `unix://${this.socket}`;
+    this.#writeNetwork(subnet);
+    this.#writeConfig(extra);
+    this.#connect();
+  }
+
+  #writeNetwork(subnet) {
     const ipam = {
       type: "host-local",
       dataDir: join(this.directory, "ipam"),
@@ -83,6 +77,9 @@ export class Containerd {
     // Debian's package leaves this link to its install script.
     mkdirSync(join(this.directory, "bin"));
     symlinkSync("/usr/sbin/xtables-legacy-multi", join(this.directory, "bin/iptables"));
+  }
+
+  #writeConfig(extra) {
     put(
       join(this.directory, "config.toml"),
       `version = 2
@@ -99,6 +96,9 @@ bin_dir = "/usr/lib/cni"
 conf_dir = "${this.directory}/cni"
 ${extra}`,
     );
+  }
+
+  #connect() {
     const { runtime } = grpc.loadPackageDefinition(
       loadSync(join(TOP, "cri/runtime.proto"), { longs: Number, enums: String, defaults: true }),
     );
@@ -138,10 +138,9 @@ ${extra}`,
 
   /** The statuses of a pod's containers, the newest first. */
   async containers(podName, name) {
-    const labelSelector = {
-      ...(podName && { "io.kubernetes.pod.name": podName }),
-      ...(name && { "io.kubernetes.container.name": name }),
-    };
+    const labelSelector = {};
+    if (podName) labelSelector["io.kubernetes.pod.name"] = podName;
+    if (name) labelSelector["io.kubernetes.container.name"] = name;
     const { containers } = await this.cri.ListContainers({ filter: { labelSelector } });
     const statuses = await Promise.all(
       containers.map(({ id }) =>
@@ -157,10 +156,14 @@ ${extra}`,
 
   /** The ids of containerd's own tasks, whether or not CRI shows them. */
   async tasks() {
-    const [file, ...args] = [...this.prefix, "ctr", "-a", this.socket, "-n", "k8s.io", "tasks", "ls", "--quiet"];
+    return (await this.#ctr("tasks", "ls", "--quiet")).split("\n").filter(Boolean);
+  }
+
+  async #ctr(...command) {
+    const [file, ...args] = [...this.prefix, "ctr", "-a", this.socket, "-n", "k8s.io", ...command];
     const { status, stdout, stderr } = await run(file, args);
     if (status !== 0) throw new Error(stderr);
-    return stdout.split("\n").filter(Boolean);
+    return stdout;
   }
 
   /** Waits for a container to run, and gives its status. */

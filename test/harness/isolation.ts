@@ -37,22 +37,22 @@ export function loopDevicesOf(text) {
 export function isolated() {
   const flags = unshareFlags();
   const scratch = mkdtempSync(join(realpathSync(tmpdir()), "vt-"));
-  const isolation = flags && (flags.includes("--user") ? "user" : "root");
+  const env = {
+    // Extra certificates slow every start of Node, and no test reaches a server that needs them.
+    NODE_EXTRA_CA_CERTS: undefined,
+    PATH,
+    TMPDIR: scratch,
+    VOLUMELET_TEST_UNPACKED: UNPACKED,
+  };
+  if (flags) env.VOLUMELET_TEST_ISOLATION = flags.includes("--user") ? "user" : "root";
   return {
     prefix: flags ? ["unshare", ...flags, join(TOP, "test/harness/enter.sh")] : [],
-    // Extra certificates slow every start of Node, and no test reaches a server that needs them.
-    env: {
-      NODE_EXTRA_CA_CERTS: undefined,
-      PATH,
-      TMPDIR: scratch,
-      VOLUMELET_TEST_UNPACKED: UNPACKED,
-      ...(isolation && { VOLUMELET_TEST_ISOLATION: isolation }),
-    },
+    env,
     cleanUp() {
       // Loop devices and cgroups belong to the whole machine.
       for (const device of loopDevicesOf(basename(scratch)))
         spawnSync("losetup", ["--detach", device], { env: { PATH } });
-      removeCgroups([basename(scratch)].flatMap(cgroupsNamed));
+      removeCgroups(cgroupsNamed(basename(scratch)));
       spawnSync("chmod", ["-R", "u+rwX", scratch]);
       spawnSync("rm", ["-rf", "--one-file-system", scratch]);
     },

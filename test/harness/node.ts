@@ -20,13 +20,16 @@ export class Node {
     this.prefix = prefix;
     mkdirSync(this.manifests);
     this.flags = [
-      ...[`--root-dir=${this.root}`, `--pod-manifest-path=${this.manifests}`, `--volume-plugin-dir=${this.drivers}`],
-      ...[
-        `--container-runtime-endpoint=${runtime?.endpoint ?? "none"}`,
-        `--pod-logs-dir=${this.logs}`,
-        `--cgroup-root=/${basename(tmpdir())}`,
-      ],
-      ...["--hostname-override=node-1", "--healthz-port=0", "--resolv-conf=", ...flags],
+      `--root-dir=${this.root}`,
+      `--pod-manifest-path=${this.manifests}`,
+      `--volume-plugin-dir=${this.drivers}`,
+      `--container-runtime-endpoint=${runtime?.endpoint ?? "none"}`,
+      `--pod-logs-dir=${this.logs}`,
+      `--cgroup-root=/${basename(tmpdir())}`,
+      "--hostname-override=node-1",
+      "--healthz-port=0",
+      "--resolv-conf=",
+      ...flags,
     ];
   }
 

@@ -82,9 +82,14 @@ export const csiDriver = (name, spec = {}) => ({
   spec,
 });
 
+function selectorOf(kind, labels) {
+  if (kind === "Job") return undefined;
+  return kind === "ReplicationController" ? labels : { matchLabels: labels };
+}
+
 export function workload(kind, name, template, spec = {}) {
   const labels = { app: name };
-  const selector = kind === "Job" ? undefined : kind === "ReplicationController" ? labels : { matchLabels: labels };
+  const selector = selectorOf(kind, labels);
   const apiVersion = { Job: "batch/v1", ReplicationController: "v1" }[kind] ?? "apps/v1";
   return {
     apiVersion,

@@ -1,6 +1,8 @@
 // The root directory that release 0.1.0 wrote, from fixtures/root-format-1.tar.gz. test/record-root.ts made it.
+
 import { rmSync } from "node:fs";
 import { join } from "node:path";
+import { useRoot } from "./roots.ts";
 import { TOP } from "./tools.ts";
 import { read, sh } from "./util.ts";
 
@@ -12,10 +14,11 @@ let isUnpacked = false;
 
 /** Points a node that is not running at other directories. */
 export function relocate(node, root, manifests = node.manifests) {
-  node.root = root;
+  useRoot(node, root);
   node.manifests = manifests;
-  const others = node.flags.filter((flag) => !/^--(root-dir|pod-manifest-path)=/.test(flag));
-  node.flags = [`--root-dir=${root}`, `--pod-manifest-path=${manifests}`, ...others];
+  node.flags = node.flags.map((flag) =>
+    flag.startsWith("--pod-manifest-path=") ? `--pod-manifest-path=${manifests}` : flag,
+  );
   return node;
 }
 

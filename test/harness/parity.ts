@@ -65,18 +65,15 @@ export function parityPods(side, nodeName, driver) {
       ...csiPair(driver, claim("raw"), { volumeMode: "Block" }),
     );
     return {
-      ...{
-        disk: { emptyDir: {} },
-        memory: { emptyDir: { medium: "Memory", sizeLimit: "4Mi" } },
-        host: { hostPath: { path: tree() } },
-        file: { hostPath: { path: put(`${tree()}/f`, "one file"), type: "File" } },
-      },
-      ...{
-        config: { configMap: { name: "parity" } },
-        items: { configMap: { name: "parity", items, defaultMode: 0o640 } },
-        absent: { configMap: { name: "absent", optional: true } },
-      },
-      ...{ secret: { secret: { secretName: "parity", defaultMode: 0o400 } }, about: { downwardAPI: { items: about } } },
+      disk: { emptyDir: {} },
+      memory: { emptyDir: { medium: "Memory", sizeLimit: "4Mi" } },
+      host: { hostPath: { path: tree() } },
+      file: { hostPath: { path: put(`${tree()}/f`, "one file"), type: "File" } },
+      config: { configMap: { name: "parity" } },
+      items: { configMap: { name: "parity", items, defaultMode: 0o640 } },
+      absent: { configMap: { name: "absent", optional: true } },
+      secret: { secret: { secretName: "parity", defaultMode: 0o400 } },
+      about: { downwardAPI: { items: about } },
       all: {
         projected: {
           sources: [
@@ -86,16 +83,12 @@ export function parityPods(side, nodeName, driver) {
           ],
         },
       },
-      ...{
-        local: uses(claim("local")),
-        frozen: uses(claim("frozen"), { readOnly: true }),
-        csi: uses(claim("csi")),
-        raw: uses(claim("raw")),
-      },
-      ...{
-        inline: { csi: { driver: DRIVER, volumeAttributes: { greeting: "hello" } } },
-        flex: { flexVolume: { driver: "example/directory", options: { path: tree() } } },
-      },
+      local: uses(claim("local")),
+      frozen: uses(claim("frozen"), { readOnly: true }),
+      csi: uses(claim("csi")),
+      raw: uses(claim("raw")),
+      inline: { csi: { driver: DRIVER, volumeAttributes: { greeting: "hello" } } },
+      flex: { flexVolume: { driver: "example/directory", options: { path: tree() } } },
     };
   };
   const withVolumes = (name, main, spec) => {
@@ -104,11 +97,9 @@ export function parityPods(side, nodeName, driver) {
       ...Object.keys(volumes).flatMap((volume) =>
         volume === "raw" ? [] : { name: volume, mountPath: `/v/${volume}` },
       ),
-      ...[
-        { name: "disk", mountPath: "/v/part", subPath: "made/here" },
-        { name: "config", mountPath: "/v/key", subPath: "a" },
-        { name: "host", mountPath: "/v/sub", subPathExpr: "$(SUB)", readOnly: true },
-      ],
+      { name: "disk", mountPath: "/v/part", subPath: "made/here" },
+      { name: "config", mountPath: "/v/key", subPath: "a" },
+      { name: "host", mountPath: "/v/sub", subPathExpr: "$(SUB)", readOnly: true },
       { name: "memory", mountPath: "/v/config/nested" },
     ];
     const env = [

@@ -17,15 +17,13 @@ export async function startRegistry(port, login) {
     version: "0.1",
     storage: { filesystem: { rootdirectory: directory } },
     http: { addr: host },
-    ...(login && { auth: { htpasswd } }),
+    auth: login && { htpasswd },
   };
   const daemon = new Daemon("docker-registry", ["serve", put(join(directory, "config.yml"), JSON.stringify(config))]);
   const send = async (url, method, body, type = "application/octet-stream") => {
-    const response = await fetch(url, {
-      method,
-      body,
-      headers: { "content-type": type, ...(login && { authorization: `Basic ${btoa(login)}` }) },
-    });
+    const headers = { "content-type": type };
+    if (login) headers.authorization = `Basic ${btoa(login)}`;
+    const response = await fetch(url, { method, body, headers });
     if (!response.ok) throw new Error(`${method} ${url}: ${await response.text()}`);
     return response;
   };

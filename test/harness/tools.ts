@@ -59,7 +59,8 @@ const NAMESPACES = ["--mount", "--net", "--pid", "--uts", "--fork", "--mount-pro
 
 /** The flags with which this user gets namespaces of their own, if there are any. */
 export function unshareFlags() {
-  const choices = [...(process.getuid() === 0 ? [NAMESPACES] : []), ["--user", "--map-root-user", ...NAMESPACES]];
+  const asUser = ["--user", "--map-root-user", ...NAMESPACES];
+  const choices = process.getuid() === 0 ? [NAMESPACES, asUser] : [asUser];
   return choices.find((flags) => spawnSync("unshare", [...flags, "true"]).status === 0);
 }
 
@@ -70,11 +71,10 @@ export function lacking(need) {
   if (need === "kubectl") return exists("kubectl") ? [] : ["kubectl"];
   if (!isolation) return ["root, or user namespaces"];
   if (need !== "mounts" && isolation !== "root") return ["root"];
-  return [
-    ...missingPackages(need).map((name) => `the package ${name}`),
-    ...(need === "kubernetes" ? KUBERNETES.filter((name) => !exists(name)) : []),
-    ...(need === "csi-sanity" && !exists(need) ? [need] : []),
-    ...(need === "loop" && !existsSync("/dev/loop-control") ? ["loop devices"] : []),
-    ...(need === "fuse" && !existsSync("/dev/fuse") ? ["/dev/fuse"] : []),
-  ];
+  const missing = missingPackages(need).map((name) => `the package ${name}`);
+  if (need === "kubernetes") missing.push(...KUBERNETES.filter((name) => !exists(name)));
+  if (need === "csi-sanity" && !exists(need)) missing.push(need);
+  if (need === "loop" && !existsSync("/dev/loop-control")) missing.push("loop devices");
+  if (need === "fuse" && !existsSync("/dev/fuse")) missing.push("/dev/fuse");
+  return missing;
 }

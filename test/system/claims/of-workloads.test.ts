@@ -42,7 +42,8 @@ suite("a StatefulSet on the test driver, on containerd", ["containerd", "loop"],
     node.write("class", loop({ parameters: { "csi.storage.k8s.io/fstype": "xfs" } }));
     node.write("db", set("320Mi"));
     await runtime.exec("db-0", "echo precious > /data/file");
-    const [before, { id }] = [await megabytes(), await runtime.running("db-0")];
+    const before = await megabytes();
+    const { id } = await runtime.running("db-0");
 
     node.write("db", set("640Mi"));
     await until(async () => (await claimsOf(node))["data-db-0"].capacity === "640Mi");

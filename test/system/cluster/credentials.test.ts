@@ -72,7 +72,8 @@ suite("a node's credentials and its endpoint", ["kubernetes", "containerd", "loo
     await cluster.nodeReady(node.name);
 
     const current = join(node.directory, "pki/kubelet-client-current.pem");
-    const [first, { validTo, subject }] = [readlinkSync(current), new X509Certificate(read(current))];
+    const first = readlinkSync(current);
+    const { validTo, subject } = new X509Certificate(read(current));
     const renewed = async () =>
       Date.parse(
         (await cluster.get(`/apis/coordination.k8s.io/v1/namespaces/kube-node-lease/leases/${node.name}`)).spec

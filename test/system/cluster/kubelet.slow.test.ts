@@ -1,8 +1,9 @@
 import { cpSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { isReady, startKubelet } from "../../harness/cluster.ts";
+import { isReady } from "../../harness/cluster.ts";
 import { test } from "../../harness/cluster-fixtures.ts";
+import { startKubelet } from "../../harness/kubelet.ts";
 import { configMap, csiPair, pod, uses } from "../../harness/objects.ts";
 import { LOOK, parityPods, sharedObjects } from "../../harness/parity.ts";
 import { suite } from "../../harness/suite.ts";
@@ -110,7 +111,8 @@ suite("beside and in place of the real kubelet", ["kubernetes", "containerd", "l
     const [, mirror] = await Promise.all([cluster.pod("old"), cluster.pod(`static-${node.name}`)]);
     const containers = async () => (await runtime.containers()).map(({ id, state }) => `${id} ${state}`).sort();
     const picture = async () => [mountsUnder(node.root), await containers()];
-    const [before, calls] = [await picture(), driver.log];
+    const before = await picture();
+    const calls = driver.log;
 
     expect(await node.plan()).toMatchObject({ operations: [], problems: [] });
     const leak = join(node.root, "pods/0000-leaked/volumes/kubernetes.io~nfs/lost");

@@ -6,7 +6,7 @@ import { expect } from "vitest";
 import { DRIVER } from "../../csi-driver/driver.ts";
 import { switchable } from "../../harness/api-outage.ts";
 import { test } from "../../harness/cluster-fixtures.ts";
-import { inUse } from "../../harness/cluster-objects.ts";
+import { eventsOf, inUse, soon } from "../../harness/cluster-objects.ts";
 import { Containerd } from "../../harness/containerd.ts";
 import { MOST_CPU, plugWidget } from "../../harness/containers.ts";
 import { csiPair, pod, uses } from "../../harness/objects.ts";
@@ -17,13 +17,9 @@ const isSettled = ({ status }) => status.phase !== "Pending";
 const phaseOf = async (cluster, name) => (await cluster.pod(name, isSettled)).status.phase;
 
 async function expectEvent(cluster, name, reason, words) {
-  const messages = async () => {
-    const { items } = await cluster.get(`events?fieldSelector=reason=${reason},involvedObject.name=${name}`);
-    return items.map(({ message }) => message);
-  };
-  await until(async () => expect(await messages()).toContainEqual(expect.stringContaining(words)) || true, {
-    everyMs: 100,
-  });
+  const isTold = async () =>
+    expect(await eventsOf(cluster, name, reason)).toContainEqual(expect.stringContaining(words));
+  await soon(() => isTold().then(() => true));
 }
 
 suite("what a cluster's pods are refused for, and what they are told", ["kubernetes", "containerd"], () => {

@@ -3,7 +3,8 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { DRIVER, failure } from "../../csi-driver/driver.ts";
 import { apiProxy } from "../../harness/api-proxy.ts";
-import { ADDRESS, isReady, secondMachine } from "../../harness/cluster.ts";
+import { ATTACHMENTS } from "../../harness/attacher.ts";
+import { ADDRESS, isReady } from "../../harness/cluster.ts";
 import { test } from "../../harness/cluster-fixtures.ts";
 import { inUse } from "../../harness/cluster-objects.ts";
 import { Containerd } from "../../harness/containerd.ts";
@@ -20,11 +21,10 @@ import {
   uses,
   workload,
 } from "../../harness/objects.ts";
+import { secondMachine } from "../../harness/second-machine.ts";
 import { suite } from "../../harness/suite.ts";
 import { TOP } from "../../harness/tools.ts";
 import { directoryWith, mountsUnder, put, read, until } from "../../harness/util.ts";
-
-const ATTACHMENTS = "/apis/storage.k8s.io/v1/volumeattachments";
 
 suite("volumes in a cluster", ["kubernetes", "containerd", "loop"], () => {
   test("a Deployment and a StatefulSet on an attachable claim run, kubectl works, and deleting them leaves nothing", {
@@ -216,7 +216,7 @@ suite("volumes in a cluster", ["kubernetes", "containerd", "loop"], () => {
     await until(async () => (await cluster.get(ATTACHMENTS)).items.length === 0);
   });
 
-  test("120150, 112209: claim reads that fail or hang cost no pod its mount, and hold up no pod without claims", async ({
+  test("claim reads that fail or hang cost no pod its mount, and hold up no pod without claims (kubernetes#120150, #112209)", async ({
     cluster,
     member,
     driver,
@@ -227,7 +227,8 @@ suite("volumes in a cluster", ["kubernetes", "containerd", "loop"], () => {
     const on = { nodeName: node.name };
     await cluster.apply(csiPair(driver, "held"), pod("held", { data: uses("held") }, on));
     const held = await node.pod("held");
-    const [mounts, calls] = [mountsUnder(held.directory), driver.log];
+    const mounts = mountsUnder(held.directory);
+    const calls = driver.log;
     await node.stop();
 
     const seen = { failed: 0, hanging: 0 };

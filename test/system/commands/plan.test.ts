@@ -32,7 +32,8 @@ const attachable = (host) => ({
 });
 
 function worlds() {
-  const [host, disk] = [directoryWith(), directoryWith()];
+  const host = directoryWith();
+  const disk = directoryWith();
   const sources = {
     disk: { emptyDir: {} },
     memory: { emptyDir: { medium: "Memory" } },

@@ -90,7 +90,9 @@ suite("what a CSI driver's answer is worth", ["loop", "fuse", "containerd"], () 
     runtime,
     driver,
   }) => {
-    driver.faults.NodePublishVolume = ({ targetPath }) => void mkdirSync(targetPath, { recursive: true });
+    driver.faults.NodePublishVolume = ({ targetPath }) => {
+      mkdirSync(targetPath, { recursive: true });
+    };
     driver.faults.NodeUnpublishVolume = () => ({});
     const node = await makeNode({ runtime, flags: [`--csi-endpoint=${driver.socket}`] }).start();
     const web = await node.run(csiPair(driver, "disk"), user("web"));
@@ -121,7 +123,9 @@ suite("what a CSI driver's answer is worth", ["loop", "fuse", "containerd"], () 
     const flags = [`--csi-endpoint=${driver.socket}`, "--volume-stats-agg-period=200ms"];
     const node = await makeNode({ flags }).start();
     const web = await node.run(csiPair(driver, "disk"), user("web"));
-    driver.faults.NodePublishVolume = ({ targetPath }) => void deadMount(targetPath)();
+    driver.faults.NodePublishVolume = ({ targetPath }) => {
+      deadMount(targetPath)();
+    };
     await node.stop();
     sh('umount "$1"', web.path("data"));
     await node.start();

@@ -26,13 +26,11 @@ suite("CSI volumes", ["loop"], () => {
     ]);
     expect(JSON.parse(read(staged, "vol_data.json"))).toEqual({ driverName: DRIVER, volumeHandle: "disk" });
     expect(JSON.parse(read(first.path("data", "../vol_data.json")))).toEqual({
-      ...{
-        driverName: DRIVER,
-        volumeHandle: "disk",
-        specVolID: "disk",
-        nodeName: "node-1",
-        volumeLifecycleMode: "Persistent",
-      },
+      driverName: DRIVER,
+      volumeHandle: "disk",
+      specVolID: "disk",
+      nodeName: "node-1",
+      volumeLifecycleMode: "Persistent",
       attachmentID: `csi-${sha256(`disk${DRIVER}node-1`)}`,
     });
 

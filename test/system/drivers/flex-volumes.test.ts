@@ -33,10 +33,8 @@ suite("the attachable flex driver", ["loop"], () => {
       ["first", "second"].map((name) => node.run(pod(name, { data: uses("data") }))),
     );
     put(first.path("data", "file"), "shared");
-    const [global, [device]] = [
-      join(node.root, "plugins/kubernetes.io/flexvolume/test/loop/mounts/disk"),
-      loopDevicesOf(image),
-    ];
+    const global = join(node.root, "plugins/kubernetes.io/flexvolume/test/loop/mounts/disk");
+    const [device] = loopDevicesOf(image);
     expect([mountAt(global).type, first.path("data"), read(second.path("data", "file"))]).toEqual([
       "xfs",
       `${first.directory}/volumes/test~loop/disk`,

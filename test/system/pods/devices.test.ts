@@ -14,11 +14,9 @@ suite("device plugins", ["containerd"], () => {
     runtime,
   }) => {
     const { v1beta1 } = loadServices(new URL("../../../agent/pods/devices/device-plugin.proto", import.meta.url));
-    const [directory, libraries, allocated] = [
-      join(node.root, "device-plugins"),
-      directoryWith({ file: "mounted" }),
-      [],
-    ];
+    const directory = join(node.root, "device-plugins");
+    const libraries = directoryWith({ file: "mounted" });
+    const allocated = [];
     const handlers = {
       GetDevicePluginOptions: (_call, answer) => answer(null, {}),
       ListAndWatch: (call) =>

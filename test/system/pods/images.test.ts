@@ -12,10 +12,8 @@ suite("images", ["containerd", "registry"], () => {
     runtime,
   }) => {
     const [open, closed] = await Promise.all([startRegistry(5001), startRegistry(5002, "me:hunter2")]);
-    const [latest, secretImage] = [
-      await open.push("app", "latest", { Env: ["PATH=/bin", "V=1"], User: "app" }),
-      await closed.push("private", "1", { Env: ["PATH=/bin", "V=2"] }),
-    ];
+    const latest = await open.push("app", "latest", { Env: ["PATH=/bin", "V=1"], User: "app" });
+    const secretImage = await closed.push("private", "1", { Env: ["PATH=/bin", "V=2"] });
     const node = await makeNode({ runtime }).start();
     await node.run(pod("first", {}, { main: { image: latest } }));
     await open.push("app", "latest", { Env: ["PATH=/bin", "V=newer"] });

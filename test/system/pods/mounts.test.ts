@@ -11,7 +11,8 @@ suite("what containers get mounted", ["containerd"], () => {
     live: node,
     runtime,
   }) => {
-    const [host, disk] = [directoryWith({ given: "host" }), directoryWith({ given: "disk" })];
+    const host = directoryWith({ given: "host" });
+    const disk = directoryWith({ given: "disk" });
     const name = { path: "name", fieldRef: { fieldPath: "metadata.name" } };
     const volumes = {
       scratch: { emptyDir: {} },

@@ -67,7 +67,8 @@ suite("the agent or the runtime goes away", ["containerd"], () => {
       linux: { securityContext: { namespaceOptions: { network: "NODE" } } },
     };
     await runtime.cri.RunPodSandbox({ config });
-    const [other, node] = [await makeNode({ runtime }).start(), await makeNode({ runtime }).start()];
+    const other = await makeNode({ runtime }).start();
+    const node = await makeNode({ runtime }).start();
     await Promise.all([other.run(pod("others")), node.run(pod("own"))]);
 
     await node.stop();

@@ -9,7 +9,7 @@ import { directoryWith, mountsUnder, put, read, sh, until } from "../../harness/
 
 suite("data is kept", ["mounts"], () => {
   test.for(["", "Memory"])(
-    "136504: what is bound inside an emptyDir %j is untouched, and the pod goes",
+    "what is bound inside an emptyDir %j is untouched, and the pod goes (kubernetes#136504)",
     async (medium, { node }) => {
       const web = await node.run(pod("web", { scratch: { emptyDir: { medium } } }));
       const data = directoryWith({ file: "precious", "inner/x": "" });
@@ -33,7 +33,8 @@ suite("data is kept", ["mounts"], () => {
   test("what cannot be identified is left alone, with what to do about it", async ({ node }) => {
     const web = await node.run(pod("web"));
     await node.stop();
-    const [data, at] = [directoryWith({ file: "precious" }), join(web.directory, "volumes/kubernetes.io~iscsi/disk")];
+    const data = directoryWith({ file: "precious" });
+    const at = join(web.directory, "volumes/kubernetes.io~iscsi/disk");
     sh('mkdir -p "$2"; mount --bind "$1" "$2"', data, at);
     node.remove("web");
     await node.start();
@@ -84,7 +85,7 @@ suite("data is kept", ["mounts"], () => {
 });
 
 suite("data under running containers", ["containerd", "loop"], () => {
-  test("113979: across a restart during a long preStop hook, volumes stay until the container has ended", async ({
+  test("across a restart during a long preStop hook, volumes stay until the container has ended (kubernetes#113979)", async ({
     live: node,
   }) => {
     const out = directoryWith();

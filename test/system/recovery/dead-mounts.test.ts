@@ -11,7 +11,7 @@ import { directoryWith, mountAt, mountsUnder, put, read, sh, until } from "../..
 import { subPathOf } from "../../harness/volumes.ts";
 
 suite("dead mounts", ["loop", "fuse"], () => {
-  test("31272, 90593: with 50 mounts that never answer, pods come and go, status and plan answer, and SIGTERM ends the agent", async ({
+  test("with 50 mounts that never answer, pods come and go, status and plan answer, and SIGTERM ends the agent (kubernetes#31272, #90593)", async ({
     makeNode,
   }) => {
     const driver = new LoopDriver({ can: [] });
@@ -20,7 +20,9 @@ suite("dead mounts", ["loop", "fuse"], () => {
       flags: [`--csi-endpoint=${driver.socket}`, "--volume-stats-agg-period=200ms"],
     }).start();
     const daemons = [];
-    driver.faults.NodePublishVolume = ({ targetPath }) => void daemons.push(deadMount(targetPath));
+    driver.faults.NodePublishVolume = ({ targetPath }) => {
+      daemons.push(deadMount(targetPath));
+    };
     const names = Array.from({ length: 50 }, (_, index) => `dead-${index}`);
     node.write(
       "dead",
@@ -47,7 +49,7 @@ suite("dead mounts", ["loop", "fuse"], () => {
     for (const end of [...daemons, stop]) end();
   });
 
-  test("96361: when a FUSE daemon dies, the volume is unmounted and mounted afresh, for its pod and for the next", async ({
+  test("when a FUSE daemon dies, the volume is unmounted and mounted afresh, for its pod and for the next (kubernetes#96361)", async ({
     makeNode,
     driver,
   }) => {

@@ -18,14 +18,12 @@ async function reboot(node) {
 }
 
 suite("reboots, damaged files and calls that fail", ["loop"], () => {
-  test("117513, 105536: after a reboot a volume is staged and published again, and a pod that has gone is removed", async ({
+  test("after a reboot a volume is staged and published again, and a pod that has gone is removed (kubernetes#117513, #105536)", async ({
     csi: node,
     driver,
   }) => {
-    const [web, gone] = [
-      await node.run(csiPair(driver, "disk"), user("web")),
-      await node.run(csiPair(driver, "other"), user("gone", "other")),
-    ];
+    const web = await node.run(csiPair(driver, "disk"), user("web"));
+    const gone = await node.run(csiPair(driver, "other"), user("gone", "other"));
     put(web.path("data", "file"), "precious");
     await reboot(node);
     node.remove("gone");
@@ -34,7 +32,7 @@ suite("reboots, damaged files and calls that fail", ["loop"], () => {
     await until(() => !existsSync(gone.directory) && !driver.volumes.get("other").device);
   });
 
-  test("86360, 139660: an unstage that timed out is staged again for a new pod, and finished by the next start", async ({
+  test("an unstage that timed out is staged again for a new pod, and finished by the next start (kubernetes#86360, #139660)", async ({
     csi: node,
     driver,
   }) => {
@@ -56,7 +54,10 @@ suite("reboots, damaged files and calls that fail", ["loop"], () => {
     expect(driver.log.slice(-2)).toEqual(["NodeUnstage", "ControllerUnpublish"]);
   });
 
-  test("127004: one claim twice, and two volumes with one handle", async ({ csi: node, driver }) => {
+  test("a pod may have one claim twice, and two volumes may have one handle (kubernetes#127004)", async ({
+    csi: node,
+    driver,
+  }) => {
     const pairs = [csiPair(driver, "disk"), csiPair(driver, "alias", { csi: { volumeHandle: "disk" } })].flat();
     const web = await node.run(pairs, pod("web", { a: uses("disk"), b: uses("disk"), c: uses("alias") }));
     put(web.path("a", "file"), "shared");
@@ -73,19 +74,22 @@ suite("reboots, damaged files and calls that fail", ["loop"], () => {
     ["empty", ": >", false],
     ["missing", "rm", false],
     ["empty, as are volumelet's own records", ": >", true],
-  ])("108217, 101911: vol_data.json is %s", async ([, damage, recordsToo], { csi: node, driver }) => {
-    const web = await node.run(csiPair(driver, "disk"), user("web"));
-    await node.stop("SIGKILL");
-    sh(`${damage} "$1"`, web.path("data", "../vol_data.json"));
-    if (recordsToo) forgetRecords(node);
-    node.remove("web");
-    await node.start();
-    await node.clean();
-    await until(() => !driver.volumes.get("disk").device);
-    expect(driver.log.slice(-3)).toEqual(["NodeUnpublish", "NodeUnstage", "ControllerUnpublish"]);
-  });
+  ])(
+    "teardown survives a vol_data.json that is %s (kubernetes#108217, #101911)",
+    async ([, damage, recordsToo], { csi: node, driver }) => {
+      const web = await node.run(csiPair(driver, "disk"), user("web"));
+      await node.stop("SIGKILL");
+      sh(`${damage} "$1"`, web.path("data", "../vol_data.json"));
+      if (recordsToo) forgetRecords(node);
+      node.remove("web");
+      await node.start();
+      await node.clean();
+      await until(() => !driver.volumes.get("disk").device);
+      expect(driver.log.slice(-3)).toEqual(["NodeUnpublish", "NodeUnstage", "ControllerUnpublish"]);
+    },
+  );
 
-  test("122211: a raw block volume that cannot be mapped after a reboot is torn down, with the kubelet's loop device", async ({
+  test("a raw block volume that cannot be mapped after a reboot is torn down, with the kubelet's loop device (kubernetes#122211)", async ({
     csi: node,
     driver,
   }) => {
@@ -111,7 +115,7 @@ suite("reboots, damaged files and calls that fail", ["loop"], () => {
     ]).toEqual([[], [], []]);
   });
 
-  test("109047: 40 pods churn on one claim while calls fail, and each that remains gets it", async ({
+  test("40 pods churn on one claim while calls fail, and each that remains gets it (kubernetes#109047)", async ({
     csi: node,
     driver,
   }) => {

@@ -54,7 +54,13 @@ ExecStart=${TOP}/test/guest/systemd.sh\nEnvironment=NODE=${process.execPath} MAI
       `SYSTEMD_UNIT_PATH=/etc/systemd/system:${units} exec /lib/systemd/systemd --unit=check.service --show-status=no`,
     );
     expect(output.match(/(?<=^ok ).*/gm), output).toEqual([
-      ...["it declines beside a kubelet", "it mounts", "restart", "SIGKILL", "watchdog", "priorities", "install"],
+      "it declines beside a kubelet",
+      "it mounts",
+      "restart",
+      "SIGKILL",
+      "watchdog",
+      "priorities",
+      "install",
     ]);
 
     const isEnabled = () => list("/etc/systemd/system/multi-user.target.wants").includes("volumelet.service");

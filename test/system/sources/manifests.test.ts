@@ -134,7 +134,8 @@ suite("the manifest directory", ["mounts"], () => {
   test("a broken file holds up neither the removal nor the replacement of pods that it cannot hold", async ({
     node,
   }) => {
-    const [other, old] = [await node.run(pod("other")), await node.run(web)];
+    const other = await node.run(pod("other"));
+    const old = await node.run(web);
     put(join(node.manifests, "latin.yaml"), Buffer.from("# caf\xe9\n", "latin1"));
     await node.delete(other);
     await node.stop();

@@ -84,7 +84,7 @@ suite("files from objects", ["mounts"], () => {
 });
 
 suite("an update of files", ["root"], () => {
-  test("121472: whatever a crash leaves of an update, the next pass puts right", async ({ node }) => {
+  test("whatever a crash leaves of an update, the next pass puts right (kubernetes#121472)", async ({ node }) => {
     node.write("config", configMap("c", { kept: "1", gone: "1" }));
     const web = await node.run(pod("web", { c: { configMap: { name: "c" } } }));
     const steps = [
@@ -107,7 +107,7 @@ suite("an update of files", ["root"], () => {
     }
   });
 
-  test("114461: a reader that is not root never meets a missing or unreadable file", async ({ node }) => {
+  test("a reader that is not root never meets a missing or unreadable file (kubernetes#114461)", async ({ node }) => {
     node.write("secret", secret("s", { key: "0" }));
     const web = await node.run(
       pod("web", { s: { secret: { secretName: "s", defaultMode: 0o400 } } }, { securityContext: { fsGroup: 2000 } }),

@@ -64,7 +64,8 @@ suite("the ownership walk", ["root"], () => {
   test("an ownership walk that is shared out reaches every file, keeps setuid bits, and follows no link", async ({
     node,
   }) => {
-    const [disk, outside] = [directoryWith(), directoryWith({ file: "" })];
+    const disk = directoryWith();
+    const outside = directoryWith({ file: "" });
     // The top alone takes longer than the first slice of the walk, so directories are put off.
     const fill = `seq 20000 | xargs touch
       for d in a a/b a/b/c d d/e "$(printf 'd/\\377')" "$(printf 'd/\\377/f')" $(seq -f many/%g 40); do
@@ -80,7 +81,8 @@ suite("the ownership walk", ["root"], () => {
   });
 
   test("an ownership walk leaves a mounted file and a mounted directory alone", async ({ node }) => {
-    const [disk, outside] = [directoryWith({ "a/file": "", "a/dir/hidden": "" }), directoryWith({ file: "" })];
+    const disk = directoryWith({ "a/file": "", "a/dir/hidden": "" });
+    const outside = directoryWith({ file: "" });
     sh('cd "$1/a"; seq 100 | xargs touch; mount --bind "$2" dir; mount --bind "$2/file" file', disk, outside);
     const host = new Host({ layout: new Layout(node.root), log: silentLog });
     await host.setOwnership(disk, { group: 2000, policy: "Always" }).finally(() => host.close());
@@ -98,7 +100,7 @@ suite("the ownership walk", ["root"], () => {
     expect(sh('cd "$1"; stat -c "%g %a" . sub/file', web.path("scratch"))).toBe("2000 2777\n2000 664");
   });
 
-  test("89776: an OnRootMismatch walk that is cut short is finished", async ({ node }) => {
+  test("an OnRootMismatch walk that is cut short is finished (kubernetes#89776)", async ({ node }) => {
     const disk = directoryWith({ "a/file": "", "b/file": "" });
     // One slice of the walk and no more, which is what a crash leaves.
     const { rest } = ownSlice({ top: disk, group: 2000, directories: ["./a", "./b"], forMs: 0 }, () => {});

@@ -14,10 +14,8 @@ suite("local volumes on block devices", ["loop"], () => {
   test("a blank device is formatted once, mounted once for two pods, and keeps its data", async ({ node }) => {
     const device = loopDevice();
     node.write("disk", onDevice(device));
-    const [first, second] = [
-      await node.run(pod("first", { disk: uses("disk") })),
-      await node.run(pod("second", { disk: uses("disk") })),
-    ];
+    const first = await node.run(pod("first", { disk: uses("disk") }));
+    const second = await node.run(pod("second", { disk: uses("disk") }));
     put(first.path("disk", "file"), "kept");
     const global = join(node.root, "plugins/kubernetes.io/local-volume/mounts/disk");
     expect(mountAt(global)).toMatchObject({ type: "ext4", options: expect.arrayContaining(["noatime"]) });
@@ -81,7 +79,8 @@ suite("local volumes", ["loop"], () => {
 
   test("a filesystem is mounted under another name if the kernel takes it, and without fsck", async ({ node }) => {
     const hide = 'mount --bind "$1" "$(realpath "$(command -v fsck)")"';
-    const [other, same] = [loopDevice(), loopDevice()];
+    const other = loopDevice();
+    const same = loopDevice();
     sh('mkfs.ext3 -q "$1"; mkfs.ext4 -q "$2"', other, same);
     sh(hide, join(directoryWith({ none: "" }), "none"));
     onTestFinished(() => sh('umount "$(findmnt -rno TARGET | grep /fsck$)"'));

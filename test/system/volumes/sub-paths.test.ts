@@ -30,7 +30,8 @@ suite("subPath", ["mounts"], () => {
     ["link/below", "on the way"],
     ["dangling", "to nowhere"],
   ])("%s, a link out of the volume (%s), is refused and makes nothing outside", async ([subPath], { node }) => {
-    const [host, outside] = [directoryWith(), directoryWith()];
+    const host = directoryWith();
+    const outside = directoryWith();
     symlinkSync(outside, join(host, "link"));
     symlinkSync(join(outside, "absent"), join(host, "dangling"));
     node.write("web", pod("web", { host: { hostPath: { path: host } } }, subPathOf("host", subPath)));
@@ -50,7 +51,7 @@ suite("subPath", ["mounts"], () => {
 });
 
 suite("a subPath under stress", ["mounts"], () => {
-  test("72257, 135698: the subPath bind of a pod that was deleted while the agent was down is released, with or without records", async ({
+  test("the subPath bind of a pod that was deleted while the agent was down is released, with or without records (kubernetes#72257, #135698)", async ({
     node,
   }) => {
     const host = directoryWith({ "part/file": "precious" });
@@ -65,8 +66,9 @@ suite("a subPath under stress", ["mounts"], () => {
     expect(read(host, "part/file")).toBe("precious");
   });
 
-  test("104980: a subPath that keeps becoming a link never shows what is outside", async ({ node }) => {
-    const [host, outside] = [directoryWith({ "part/inside": "" }), directoryWith({ outside: "" })];
+  test("a subPath that keeps becoming a link never shows what is outside (kubernetes#104980)", async ({ node }) => {
+    const host = directoryWith({ "part/inside": "" });
+    const outside = directoryWith({ outside: "" });
     const flip = `for (;;) { fs.renameSync("part", "away"); try { fs.symlinkSync(${JSON.stringify(outside)}, "part"); } catch {} fs.rmSync("part", { recursive: true }); try { fs.renameSync("away", "part"); } catch { fs.rmSync("part", { recursive: true }); fs.renameSync("away", "part"); } }`;
     const flipper = new Daemon(process.execPath, ["-e", flip], { cwd: host });
     const volumeMounts = Array.from({ length: 30 }, (_, index) => ({
@@ -85,7 +87,7 @@ suite("a subPath under stress", ["mounts"], () => {
 });
 
 suite("a subPath that pods share", ["root"], () => {
-  test("94198: 20 pods make the same subPath at once", async ({ node }) => {
+  test("20 pods make the same subPath at once (kubernetes#94198)", async ({ node }) => {
     const names = Array.from({ length: 20 }, (_, index) => `pod-${index}`);
     const host = directoryWith();
     node.write(
@@ -115,7 +117,9 @@ suite("a subPath under a running container", ["containerd", "loop"], () => {
     expect(read(data, "part/last")).toBe("bye\n");
   });
 
-  test("127602: containers start on a subPath of a ConfigMap that keeps changing", async ({ live: node }) => {
+  test("containers start on a subPath of a ConfigMap that keeps changing (kubernetes#127602)", async ({
+    live: node,
+  }) => {
     const main = { command: ["cat", "/file"], volumeMounts: [{ name: "c", mountPath: "/file", subPath: "key" }] };
     let version = 0;
     const change = () => node.write("config", configMap("c", { key: String(version++) }));
