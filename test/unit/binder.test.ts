@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { planClaim } from "../../agent/standalone/claims/binder.ts";
+import { planClaim } from "../../agent/standalone/claims/binding/next-step.ts";
 import { claim, persistentVolume, storageClass } from "../harness/objects.ts";
 
 const volume = (name, storage, more = {}, labels = {}) =>

@@ -3,7 +3,7 @@ import { silentLog } from "../../../lib/log.ts";
 import { UsageError } from "../../../lib/problem.ts";
 import { counted } from "../../../lib/text/terminal.ts";
 import { askAgent } from "../../server/control.ts";
-import type { Reclaim } from "../../standalone/claims/reclaim.ts";
+import type { Reclaim } from "../../standalone/claims/reclaiming/verdict.ts";
 import type { Invocation, Run } from "../command.ts";
 import { confirm } from "../confirm.ts";
 import { layoutOf, withAgentsSettings } from "../settings.ts";

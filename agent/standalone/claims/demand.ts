@@ -1,8 +1,15 @@
 import { type Claim, fullName, type Pod } from "../../../lib/kubernetes/objects.ts";
+import type { ObjectRef } from "../../sources/objects.ts";
 import type { Entry } from "../../sources/source.ts";
 import type { ObjectStore } from "../../sources/store.ts";
 import { claimNameOf, usedVolumes } from "../../volumes/populator/resolve.ts";
 import { type ClaimRecords, claimKey } from "./records.ts";
+
+/** The claim with this `namespace/name`. */
+export function claimRef(claim: string): ObjectRef {
+  const [namespace, name = ""] = claim.split("/");
+  return { kind: "PersistentVolumeClaim", name, namespace };
+}
 
 /** The claims of a pod's generic ephemeral volumes. */
 function ephemeralClaims(pod: Pod): Claim[] {
@@ -69,10 +76,10 @@ export class Demand {
   }
 
   claim(name: string): Claim | undefined {
-    const [namespace, own = ""] = name.split("/");
+    const ref = claimRef(name);
     const rivals = this.#ephemeral.get(name) ?? [];
     const first = rivals.find((it) => this.#records.get(claimKey(it))) ?? rivals[0];
-    return this.#store.get("PersistentVolumeClaim", own, namespace) ?? first;
+    return this.#store.get("PersistentVolumeClaim", ref.name, ref.namespace) ?? first;
   }
 
   names(): string[] {

@@ -1,13 +1,12 @@
 import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
 import type { V1SecretReference } from "@kubernetes/client-node";
-import { type Claim, fullName, type ObjectOfKind, type PersistentVolume } from "../../../lib/kubernetes/objects.ts";
+import { type Claim, fullName, type PersistentVolume } from "../../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../../lib/problem.ts";
 import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../../lib/records.ts";
 import type { Layout } from "../../../plugins/host/layout.ts";
 import { doubtAbout, isExactCopy } from "./local-place.ts";
-
-export type StorageClass = ObjectOfKind["StorageClass"];
+import type { StorageClass } from "./specs.ts";
 
 /** What a provisioner is asked for. */
 export interface Order {
@@ -60,7 +59,13 @@ export const ownerOf = (claim: Claim): string | undefined =>
   claim.metadata.ownerReferences?.find(({ kind }) => kind === "Pod")?.uid;
 
 /** A pod that replaces another has ephemeral claims of the same names, and must not get that one's data. */
-export const claimKey = (claim: Claim): string => [fullName(claim), ownerOf(claim) ?? []].flat().join("@");
+export function claimKey(claim: Claim): string {
+  const owner = ownerOf(claim);
+  return owner === undefined ? fullName(claim) : `${fullName(claim)}@${owner}`;
+}
+
+/** The `namespace/name` of the claim with this key. */
+export const nameInKey = (key: string): string => key.replace(/@.*/, "");
 
 function pathOf(layout: Layout, key: string): string {
   const label = key.replace("/", "_");
@@ -85,7 +90,7 @@ function storedForm({ formerPath, ...record }: ClaimRecord): ClaimRecord {
 
 export class ClaimRecords {
   /** The files that cannot be read. Each stands for a claim that must not be given another volume. */
-  readonly damaged: Set<string>;
+  readonly damaged = new Set<string>();
   readonly #layout: Layout;
   readonly #writer: RecordWriter | undefined;
   readonly #records = new Map<string, ClaimRecord>();
@@ -98,7 +103,6 @@ export class ClaimRecords {
   constructor(layout: Layout, writer: RecordWriter | undefined) {
     this.#layout = layout;
     this.#writer = writer;
-    this.damaged = new Set();
   }
 
   load(): void {

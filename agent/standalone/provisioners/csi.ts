@@ -1,224 +1,154 @@
 /** Provisions with a CSI driver's controller service, as a cluster's external-provisioner would. */
+
 import type { V1SecretReference } from "@kubernetes/client-node";
-import { refusal, VolumeError } from "../../../lib/errors.ts";
-import { type NodeFacts, type Objects, secretValues } from "../../../lib/kubernetes/objects.ts";
+import { messageOf, refusal, VolumeError } from "../../../lib/errors.ts";
+import { type Objects, secretValues } from "../../../lib/kubernetes/objects.ts";
 import { bytesAsQuantity } from "../../../lib/kubernetes/quantity.ts";
-import { didYouMean } from "../../../lib/text/suggest.ts";
 import { capabilityOf } from "../../../plugins/csi/capability.ts";
 import { unless } from "../../../plugins/csi/driver.ts";
 import type { CsiDrivers, Service } from "../../../plugins/csi/drivers.ts";
-import { requestOf } from "../claims/binder.ts";
 import type { Order } from "../claims/records.ts";
-import type { Made, Provisioner } from "./provisioner.ts";
+import { modeOf, requestOf, type StorageClass } from "../claims/specs.ts";
+import { expectKnownParameters, fsTypeOf, parametersOf, secretRef } from "./csi-parameters.ts";
+import type { Made, Provisioner, StorageParts } from "./provisioner.ts";
 
-const PREFIX = "csi.storage.k8s.io/";
-const SECRET_USES = [
-  "provisioner",
-  "controller-publish",
-  "node-stage",
-  "node-publish",
-  "controller-expand",
-  "node-expand",
-];
-/** These are for the provisioner, and do not reach the driver. The last few are for calls that volumelet never makes. */
-const OWN_PARAMETERS = [
-  "fstype",
-  ...["", ...[...SECRET_USES, "controller-modify", "snapshotter"].map((use) => `${use}-`)].flatMap((use) => [
-    `${use}secret-name`,
-    `${use}secret-namespace`,
-  ]),
-];
-
-/** Older classes name their Secrets with these, and `Name` or `Namespace` at the end. */
-const FORMER_SECRET_KEYS: Record<string, string> = {
-  provisioner: "csiProvisionerSecret",
-  "controller-publish": "csiControllerPublishSecret",
-  "node-stage": "csiNodeStageSecret",
-  "node-publish": "csiNodePublishSecret",
-};
 /** Some drivers tell a provisioned volume from one that was written by hand by this attribute. */
 const IDENTITY = "storage.kubernetes.io/csiProvisionerIdentity";
 
-/** The parameters that the driver gets. */
-function parametersOf({ name, claim, storageClass, edition }: Order): Record<string, string> {
-  const given = Object.entries(storageClass.parameters ?? {}).filter(([key]) => !key.startsWith(PREFIX));
-  const parameters = Object.fromEntries(given);
-  if (!edition) return parameters;
-  parameters[`${PREFIX}pvc/name`] = claim.metadata.name;
-  parameters[`${PREFIX}pvc/namespace`] = claim.metadata.namespace;
-  parameters[`${PREFIX}pv/name`] = name;
-  return parameters;
-}
+type Labels = Record<string, string>;
 
-function fsTypeOf({ claim, storageClass, cloneOf, edition }: Order): string | undefined {
-  const { parameters = {} } = storageClass;
-  const { volumeMode, accessModes = [] } = claim.spec;
-  if (volumeMode === "Block") return undefined;
-  const named =
-    parameters[`${PREFIX}fstype`] ?? Object.entries(parameters).find(([key]) => key.toLowerCase() === "fstype")?.[1];
-  if (named || !edition) return named;
-  // A clone has the filesystem of its source, whichever that is.
-  if (cloneOf) return cloneOf.spec.csi?.fsType;
-  // Without a type, fsGroup is not applied. A volume for many nodes is no ext4, and its files are not ours to change.
-  const isDisk = accessModes.some((mode) => mode.startsWith("ReadWriteOnce")) && !accessModes.includes("ReadWriteMany");
-  return isDisk ? "ext4" : undefined;
-}
-
-/** The Secret that a class names for one use, with its templates filled in. */
-function secretRef({ name, claim, storageClass }: Order, use: string): V1SecretReference | undefined {
-  const { parameters = {} } = storageClass;
-  const invalid = (what: string): Error =>
-    refusal("InvalidStorageClass", `the class "${storageClass.metadata.name}" ${what}`);
-  const former = FORMER_SECRET_KEYS[use];
-  const keys = [
-    { name: `${PREFIX}${use}-secret-name`, namespace: `${PREFIX}${use}-secret-namespace` },
-    ...(former ? [{ name: `${former}Name`, namespace: `${former}Namespace` }] : []),
-    { name: `${PREFIX}secret-name`, namespace: `${PREFIX}secret-namespace` },
-  ].find((it) => parameters[it.name] ?? parameters[it.namespace]);
-  if (!keys) return undefined;
-  const fill = (part: "name" | "namespace"): string => {
-    const template = parameters[keys[part]];
-    if (!template) throw invalid(`needs ${keys.name} and ${keys.namespace} together`);
-    const values: Record<string, string> = { "pv.name": name, "pvc.namespace": claim.metadata.namespace };
-    if (part === "name") {
-      values["pvc.name"] = claim.metadata.name;
-      for (const [annotation, value] of Object.entries(claim.metadata.annotations ?? {}))
-        values[`pvc.annotations['${annotation}']`] = value;
-    }
-    return template.replace(/\$\{([^}]*)\}/g, (whole, variable) => {
-      if (!Object.hasOwn(values, variable))
-        throw invalid(`has ${whole} in ${keys[part]}, which has no value for this claim`);
-      return values[variable] ?? "";
-    });
+function previewOf(driver: string, order: Order): Made {
+  const { name, claim, storageClass, cloneOf } = order;
+  expectKnownParameters(storageClass);
+  if (cloneOf && cloneOf.spec.csi?.driver !== driver)
+    throw refusal("InvalidDataSource", `the claim to be cloned is not a volume of ${driver}`);
+  if (cloneOf && modeOf(cloneOf) !== modeOf(claim))
+    throw refusal("VolumeModeMismatch", "a clone must have the volumeMode of its source");
+  const deletionSecret = secretRef(order, "provisioner");
+  const csi = {
+    driver,
+    volumeHandle: name,
+    fsType: fsTypeOf(order),
+    controllerPublishSecretRef: secretRef(order, "controller-publish"),
+    nodeStageSecretRef: secretRef(order, "node-stage"),
+    nodePublishSecretRef: secretRef(order, "node-publish"),
+    controllerExpandSecretRef: secretRef(order, "controller-expand"),
+    nodeExpandSecretRef: secretRef(order, "node-expand"),
   };
-  return { name: fill("name"), namespace: fill("namespace") };
+  return { source: { csi }, deletionSecret };
 }
 
-export function csiProvisioner(
+function controllerWith(
+  needs: string[],
   driver: string,
-  parts: { drivers: CsiDrivers; objects: Objects; node: NodeFacts },
-): Provisioner {
-  const { drivers, objects, node } = parts;
-
-  function preview(order: Order): Made {
-    const { name, claim, storageClass, cloneOf } = order;
-    const { parameters = {} } = storageClass;
-    const unknown = Object.keys(parameters).find(
-      (key) => key.startsWith(PREFIX) && !OWN_PARAMETERS.includes(key.slice(PREFIX.length)),
+  drivers: CsiDrivers,
+  signal: AbortSignal,
+): Service<Set<string>> {
+  const controller = drivers.controller(driver, signal);
+  if (!controller)
+    throw refusal(
+      "DriverCannotProvision",
+      `${driver} serves no controller here; give its controller's socket with --csi-endpoint`,
     );
-    if (unknown) {
-      throw refusal(
-        "InvalidStorageClass",
-        `the class "${storageClass.metadata.name}" has the unknown parameter "${unknown}".${didYouMean(
-          unknown,
-          OWN_PARAMETERS.map((it) => PREFIX + it),
-        )}`,
-      );
-    }
-    if (cloneOf && cloneOf.spec.csi?.driver !== driver)
-      throw refusal("InvalidDataSource", `the claim to be cloned is not a volume of ${driver}`);
-    if (cloneOf && (cloneOf.spec.volumeMode ?? "Filesystem") !== (claim.spec.volumeMode ?? "Filesystem"))
-      throw refusal("VolumeModeMismatch", "a clone must have the volumeMode of its source");
-    const [
-      deletionSecret,
-      controllerPublishSecretRef,
-      nodeStageSecretRef,
-      nodePublishSecretRef,
-      controllerExpandSecretRef,
-      nodeExpandSecretRef,
-    ] = SECRET_USES.map((use) => secretRef(order, use));
-    const fsType = fsTypeOf(order);
-    const refs = {
-      controllerPublishSecretRef,
-      nodeStageSecretRef,
-      nodePublishSecretRef,
-      controllerExpandSecretRef,
-      nodeExpandSecretRef,
-    };
-    return { source: { csi: { driver, volumeHandle: name, fsType, ...refs } }, deletionSecret };
-  }
+  const lacking = needs.find((need) => !controller.info.has(need));
+  if (lacking) throw refusal("DriverCannotProvision", `${driver} lacks the controller capability ${lacking}`);
+  return controller;
+}
 
-  function controllerWith(signal: AbortSignal, ...needs: string[]): Service<Set<string>> {
-    const controller = drivers.controller(driver, signal);
-    const lacking = needs.find((need) => !controller?.info.has(need));
-    if (!controller)
-      throw refusal(
-        "DriverCannotProvision",
-        `${driver} serves no controller here; give its controller's socket with --csi-endpoint`,
-      );
-    if (lacking) throw refusal("DriverCannotProvision", `${driver} lacks the controller capability ${lacking}`);
-    return controller;
+/** A Secret that cannot be had is a refusal, since the driver has not been called. */
+function secretsOf(objects: Objects, ref: V1SecretReference | undefined): Record<string, string> {
+  try {
+    return secretValues(objects, ref);
+  } catch (error) {
+    throw refusal((error as VolumeError).reason, messageOf(error));
   }
+}
 
-  function secrets(ref: V1SecretReference | undefined): Record<string, string> {
-    try {
-      return secretValues(objects, ref);
-    } catch (error) {
-      throw refusal((error as VolumeError).reason, (error as VolumeError).message);
-    }
-  }
+function expectAllowedTopology({ metadata, allowedTopologies }: StorageClass, segments: Labels, labels: Labels): void {
+  if (!allowedTopologies?.length) return;
+  const isAllowed = allowedTopologies.some((term) =>
+    term.matchLabelExpressions?.every(({ key, values }) => values.includes(labels[key] ?? "")),
+  );
+  if (isAllowed) return;
+  throw refusal(
+    "NodeAffinityMismatch",
+    `this node, at ${JSON.stringify(segments)}, is in none of the allowedTopologies of the class "${metadata.name}"`,
+  );
+}
 
+/** A volume that names no topology is reached from everywhere. */
+function isReachable(topologies: { segments: Labels }[], labels: Labels): boolean {
+  const hasNode = ({ segments }: { segments: Labels }): boolean =>
+    Object.entries(segments).every(([key, value]) => labels[key] === value);
+  return topologies.length === 0 || topologies.some(hasNode);
+}
+
+function flawOf(
+  { claim, cloneOf }: Order,
+  made: { bytes: number; isClone: boolean; reachable: boolean },
+): string | undefined {
+  if (made.bytes > 0 && made.bytes < requestOf(claim))
+    return `of ${bytesAsQuantity(made.bytes)}, which is less than was asked for`;
+  if (cloneOf && !made.isClone) return "that is not the clone that was asked for";
+  return made.reachable ? undefined : "that this node cannot reach";
+}
+
+async function createVolume(
+  driver: string,
+  order: Order,
+  { drivers, objects, node }: StorageParts,
+  signal: AbortSignal,
+): Promise<Made> {
+  const { name, claim, storageClass, cloneOf } = order;
+  const { source, deletionSecret } = previewOf(driver, order);
+  const needs = cloneOf ? ["CREATE_DELETE_VOLUME", "CLONE_VOLUME"] : ["CREATE_DELETE_VOLUME"];
+  const { info, call } = controllerWith(needs, driver, drivers, signal);
+  const segments = info.has("VOLUME_ACCESSIBILITY_CONSTRAINTS") ? drivers.node(driver, signal).info.topology : {};
+  const hasTopology = Object.keys(segments).length > 0;
+  const labels = { ...node.labels, ...segments };
+  expectAllowedTopology(storageClass, segments, labels);
+  const use = {
+    block: claim.spec.volumeMode === "Block",
+    fsType: source.csi?.fsType ?? "",
+    mountFlags: storageClass.mountOptions ?? [],
+  };
+  const { volume } = await call("CreateVolume", {
+    name,
+    capacityRange: { requiredBytes: requestOf(claim) },
+    volumeCapabilities: claim.spec.accessModes?.map((accessMode) => capabilityOf({ ...use, accessMode }, info)),
+    parameters: parametersOf(order),
+    secrets: secretsOf(objects, deletionSecret),
+    volumeContentSource: cloneOf && { volume: { volumeId: cloneOf.spec.csi?.volumeHandle } },
+    accessibilityRequirements: hasTopology ? { requisite: [{ segments }], preferred: [{ segments }] } : undefined,
+  });
+
+  if (!volume?.volumeId) throw new VolumeError("DriverNonsense", `${driver} answered CreateVolume without a volume id`);
+  const bytes = Number(volume.capacityBytes);
+  const reachable = !hasTopology || isReachable(volume.accessibleTopology, labels);
+  const volumeAttributes = { [IDENTITY]: `volumelet-${driver}`, ...volume.volumeContext };
+  return {
+    source: { csi: { driver, ...source.csi, volumeHandle: volume.volumeId, volumeAttributes } },
+    bytes,
+    deletionSecret,
+    flaw: flawOf(order, { bytes, isClone: !!volume.contentSource, reachable }),
+  };
+}
+
+export function csiProvisioner(driver: string, parts: StorageParts): Provisioner {
+  const { drivers, objects } = parts;
   return {
     choosesIds: true,
-    preview,
-    async create(order, signal) {
-      const { name, claim, storageClass, cloneOf } = order;
-      const { source, deletionSecret } = preview(order);
-      const { info, call } = controllerWith(signal, "CREATE_DELETE_VOLUME", ...(cloneOf ? ["CLONE_VOLUME"] : []));
-      const segments = info.has("VOLUME_ACCESSIBILITY_CONSTRAINTS") ? drivers.node(driver, signal).info.topology : {};
-      const labels = { ...node.labels, ...segments };
-      const allowed = storageClass.allowedTopologies?.some((term) =>
-        term.matchLabelExpressions?.every(({ key, values }) => values.includes(labels[key] ?? "")),
-      );
-      if (storageClass.allowedTopologies?.length && !allowed) {
-        throw refusal(
-          "NodeAffinityMismatch",
-          `this node, at ${JSON.stringify(segments)}, is in none of the allowedTopologies of the class "${storageClass.metadata.name}"`,
-        );
-      }
-      const use = {
-        block: claim.spec.volumeMode === "Block",
-        fsType: source.csi?.fsType ?? "",
-        mountFlags: storageClass.mountOptions ?? [],
-      };
-      const { volume } = await call("CreateVolume", {
-        name,
-        capacityRange: { requiredBytes: requestOf(claim) },
-        volumeCapabilities: claim.spec.accessModes?.map((accessMode) => capabilityOf({ ...use, accessMode }, info)),
-        parameters: parametersOf(order),
-        secrets: secrets(deletionSecret),
-        volumeContentSource: cloneOf && { volume: { volumeId: cloneOf.spec.csi?.volumeHandle } },
-        accessibilityRequirements:
-          Object.keys(segments).length > 0 ? { requisite: [{ segments }], preferred: [{ segments }] } : undefined,
-      });
-
-      if (!volume?.volumeId)
-        throw new VolumeError("DriverNonsense", `${driver} answered CreateVolume without a volume id`);
-      const bytes = Number(volume.capacityBytes);
-      const reachable = volume.accessibleTopology.some((it) =>
-        Object.entries(it.segments).every(([key, value]) => labels[key] === value),
-      );
-      const flaw =
-        (bytes > 0 && bytes < requestOf(claim) && `of ${bytesAsQuantity(bytes)}, which is less than was asked for`) ||
-        (cloneOf && !volume.contentSource && "that is not the clone that was asked for") ||
-        (Object.keys(segments).length > 0 &&
-          volume.accessibleTopology.length > 0 &&
-          !reachable &&
-          "that this node cannot reach");
-      const volumeAttributes = { [IDENTITY]: `volumelet-${driver}`, ...volume.volumeContext };
-      return {
-        source: { csi: { driver, ...source.csi, volumeHandle: volume.volumeId, volumeAttributes } },
-        bytes,
-        deletionSecret,
-        flaw: flaw || undefined,
-      };
-    },
+    preview: (order) => previewOf(driver, order),
+    create: (order, signal) => createVolume(driver, order, parts, signal),
     async delete(_order, { source, deletionSecret }, _options, signal) {
-      const { call } = controllerWith(signal, "CREATE_DELETE_VOLUME");
+      const { call } = controllerWith(["CREATE_DELETE_VOLUME"], driver, drivers, signal);
       // The Secret often leaves the manifests with its claim. As in a cluster, the driver is asked without it.
       const isMissing = deletionSecret?.name && !objects.get("Secret", deletionSecret.name, deletionSecret.namespace);
       try {
-        const request = { volumeId: source.csi?.volumeHandle, secrets: isMissing ? {} : secrets(deletionSecret) };
+        const request = {
+          volumeId: source.csi?.volumeHandle,
+          secrets: isMissing ? {} : secretsOf(objects, deletionSecret),
+        };
         await call("DeleteVolume", request).catch(unless("NOT_FOUND"));
       } catch (error) {
         if (isMissing)

@@ -1,10 +1,12 @@
 /** The built-in provisioners: a directory on this node, and one on an NFS export. */
+
 import { join, posix } from "node:path";
 import { refusal } from "../../../lib/errors.ts";
 import { didYouMean } from "../../../lib/text/suggest.ts";
 import type { Host } from "../../../plugins/host/host.ts";
 import { exportAddress, mountExport } from "../../../plugins/nfs.ts";
-import type { Order, StorageClass } from "../claims/records.ts";
+import type { Order } from "../claims/records.ts";
+import type { StorageClass } from "../claims/specs.ts";
 import type { Provisioner } from "./provisioner.ts";
 
 function expectPlainDirectory({ claim, storageClass, cloneOf }: Order, parameters: string[]): void {

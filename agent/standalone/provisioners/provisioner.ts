@@ -1,5 +1,10 @@
 import type { V1PersistentVolumeSpec, V1SecretReference } from "@kubernetes/client-node";
-import type { Order, StorageClass } from "../claims/records.ts";
+import type { NodeFacts, Objects } from "../../../lib/kubernetes/objects.ts";
+import type { CsiDrivers } from "../../../plugins/csi/drivers.ts";
+import type { FlexDrivers } from "../../../plugins/flexvolume/drivers.ts";
+import type { Host } from "../../../plugins/host/host.ts";
+import type { Order } from "../claims/records.ts";
+import type { StorageClass } from "../claims/specs.ts";
 
 export interface Made {
   /** The volume's type, and where it is. */
@@ -22,4 +27,12 @@ export interface Provisioner {
   delete(order: Order, made: Made, options: { entirely: boolean }, signal: AbortSignal): Promise<void>;
   /** Completes "its data is". */
   fate(storageClass: StorageClass): string;
+}
+
+export interface StorageParts {
+  host: Host;
+  objects: Objects;
+  node: NodeFacts;
+  drivers: CsiDrivers;
+  flex: FlexDrivers;
 }

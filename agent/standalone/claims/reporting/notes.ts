@@ -1,15 +1,10 @@
 /** What is worth knowing about a bound claim, although nothing is wrong. */
-import { type Claim, fullName, type PersistentVolume } from "../../../lib/kubernetes/objects.ts";
-import { bytesAsQuantity } from "../../../lib/kubernetes/quantity.ts";
-import type { Problem } from "../../../lib/problem.ts";
-import { capacityOf, requestOf } from "./binder.ts";
-import type { ClaimRecord, Order } from "./records.ts";
-
-/** For orders that were neither completed nor withdrawn. */
-export function describeLeftovers(orders: Order[]): string {
-  const places = new Set(orders.map(({ name, storageClass }) => `${name} in ${storageClass.provisioner}`));
-  return `a failed attempt may have left an unused volume, ${[...places].join(" or ")}`;
-}
+import { type Claim, fullName, type PersistentVolume } from "../../../../lib/kubernetes/objects.ts";
+import { bytesAsQuantity } from "../../../../lib/kubernetes/quantity.ts";
+import type { Problem } from "../../../../lib/problem.ts";
+import { describeLeftovers } from "../orders.ts";
+import type { ClaimRecord } from "../records.ts";
+import { capacityOf, requestOf } from "../specs.ts";
 
 export function notesOn(claim: Claim, record: ClaimRecord, volume: PersistentVolume): Problem[] {
   const notes: Problem[] = [];

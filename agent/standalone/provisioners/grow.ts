@@ -1,57 +1,13 @@
-/** The storage side of claims: which provisioner serves a class, and growing a volume. */
+/** Grows the storage of a volume, whoever made it. The node grows the filesystem afterwards. */
+
 import { join } from "node:path";
+import type { V1CSIPersistentVolumeSource } from "@kubernetes/client-node";
 import { refusal, VolumeError } from "../../../lib/errors.ts";
-import { type NodeFacts, type Objects, type PersistentVolume, secretValues } from "../../../lib/kubernetes/objects.ts";
-import { didYouMean } from "../../../lib/text/suggest.ts";
+import { type PersistentVolume, secretValues } from "../../../lib/kubernetes/objects.ts";
 import { capabilityOf, widestMode } from "../../../plugins/csi/capability.ts";
-import type { CsiDrivers } from "../../../plugins/csi/drivers.ts";
-import { type FlexDrivers, mountsDirectory } from "../../../plugins/flexvolume/drivers.ts";
+import { mountsDirectory } from "../../../plugins/flexvolume/drivers.ts";
 import { encodeOptions, volumeOptions } from "../../../plugins/flexvolume/options.ts";
-import type { Host } from "../../../plugins/host/host.ts";
-import { adviceFor } from "../../../plugins/unsupported.ts";
-import { LOCAL_PROVISIONER } from "../claims/binder.ts";
-import type { StorageClass } from "../claims/records.ts";
-import { csiProvisioner } from "./csi.ts";
-import { localProvisioner, nfsProvisioner } from "./directories.ts";
-import type { Provisioner } from "./provisioner.ts";
-
-const NFS_PROVISIONER = "volumelet/nfs";
-
-/** The volume type that each of Kubernetes's former provisioners made. */
-const FORMER: Record<string, string> = {
-  "aws-ebs": "awsElasticBlockStore",
-  "azure-disk": "azureDisk",
-  "azure-file": "azureFile",
-  "gce-pd": "gcePersistentDisk",
-  "portworx-volume": "portworxVolume",
-  scaleio: "scaleIO",
-  "vsphere-volume": "vsphereVolume",
-};
-
-export interface StorageParts {
-  host: Host;
-  objects: Objects;
-  node: NodeFacts;
-  drivers: CsiDrivers;
-  flex: FlexDrivers;
-}
-
-export function provisionerFor({ provisioner, metadata }: StorageClass, parts: StorageParts): Provisioner {
-  // The names of the two best-known provisioners of these kinds work too, so that their classes need no edit.
-  if (provisioner === LOCAL_PROVISIONER || provisioner === "rancher.io/local-path") return localProvisioner(parts.host);
-  if (provisioner === NFS_PROVISIONER || provisioner.endsWith("/nfs-subdir-external-provisioner"))
-    return nfsProvisioner(parts.host);
-  if (!provisioner.includes("/")) return csiProvisioner(provisioner, parts);
-  const [, former] = /^kubernetes\.io\/(.*)/.exec(provisioner) ?? [];
-  const advice = former
-    ? ` ${adviceFor(FORMER[former] ?? former)}`
-    : didYouMean(provisioner, [LOCAL_PROVISIONER, NFS_PROVISIONER]) ||
-      ` Use ${LOCAL_PROVISIONER}, ${NFS_PROVISIONER} or a CSI driver.`;
-  throw refusal(
-    "UnsupportedProvisioner",
-    `the provisioner ${provisioner} of the class "${metadata.name}" is not supported.${advice}`,
-  );
-}
+import type { StorageParts } from "./provisioner.ts";
 
 export interface Grown {
   bytes: number;
@@ -59,13 +15,21 @@ export interface Grown {
   onNodeToo: boolean;
 }
 
+export interface Growth {
+  from: number;
+  to: number;
+  inUse: boolean;
+  /** Volumelet made the volume. */
+  provisioned: boolean;
+}
+
 export async function growStorage(
   volume: PersistentVolume,
-  size: { from: number; to: number; inUse: boolean; provisioned: boolean },
+  size: Growth,
   parts: StorageParts,
   signal: AbortSignal,
 ): Promise<Grown> {
-  const { csi, flexVolume, volumeMode, accessModes = [], mountOptions = [] } = volume.spec;
+  const { csi, flexVolume } = volume.spec;
   const { name } = volume.metadata;
   if (flexVolume) {
     const options = encodeOptions(volumeOptions({ name, persistent: volume, readOnly: false, block: false }));
@@ -80,7 +44,17 @@ export async function growStorage(
   }
   // A directory has no size of its own, so there is only the figure to change.
   if (!csi) return { bytes: size.to, onNodeToo: false };
+  return growCsi(volume, csi, size, parts, signal);
+}
 
+async function growCsi(
+  volume: PersistentVolume,
+  csi: V1CSIPersistentVolumeSource,
+  size: Growth,
+  parts: StorageParts,
+  signal: AbortSignal,
+): Promise<Grown> {
+  const { volumeMode, accessModes = [], mountOptions = [] } = volume.spec;
   const controller = parts.drivers.controller(csi.driver, signal);
   // Growing only the filesystem would be recorded as the whole of the work.
   if (!controller && size.provisioned) {

@@ -1,7 +1,7 @@
 /** Which released claims the manifests still have a use for. This does no I/O. */
-import type { Claim } from "../../../lib/kubernetes/objects.ts";
-import type { WorkloadClaims } from "../../sources/source.ts";
-import type { ObjectStore } from "../../sources/store.ts";
+import type { Claim } from "../../../../lib/kubernetes/objects.ts";
+import type { WorkloadClaims } from "../../../sources/source.ts";
+import type { ObjectStore } from "../../../sources/store.ts";
 
 function isFromTemplate(name: string, { prefixes }: WorkloadClaims): boolean {
   return prefixes.some((prefix) => name.startsWith(prefix) && /^(0|[1-9]\d*)$/.test(name.slice(prefix.length)));

@@ -1,10 +1,12 @@
 /** Who else has the storage of a provisioned volume. Drivers may give two claims one disk or directory. No I/O. */
+
 import { posix } from "node:path";
 import type { V1PersistentVolumeSpec, V1Volume } from "@kubernetes/client-node";
 import { fullName } from "../../../lib/kubernetes/objects.ts";
 import { isWithin } from "../../../plugins/host/layout.ts";
 import type { ObjectStore } from "../../sources/store.ts";
-import type { ClaimRecord, StorageClass } from "./records.ts";
+import type { ClaimRecord } from "./records.ts";
+import type { StorageClass } from "./specs.ts";
 
 type Source = V1PersistentVolumeSpec | V1Volume;
 
