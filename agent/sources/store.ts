@@ -1,21 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
 import { Topics } from "../../lib/async/signals.ts";
 import { VolumeError } from "../../lib/errors.ts";
-import { fullName, type Kind, type ObjectOfKind, type Pod } from "../../lib/kubernetes/objects.ts";
+import type { Kind, ObjectOfKind, Pod } from "../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../lib/problem.ts";
-import { describeClash } from "./clash.ts";
+import { Candidates, keysOf, uidKey } from "./candidates.ts";
+import { duplicateProblem } from "./clash.ts";
 import { keyOf, type LiveObjects, type ObjectRef } from "./objects.ts";
 import type { Coverage, Entry, Origin, StoredKind, StoredOfKind, Unit, Update } from "./source.ts";
 import { atOnce, each, inTurns, type Work } from "./turns.ts";
-
-export const nameKey = ({ kind, object }: Entry): string => keyOf({ kind, ...object.metadata });
-const uidKey = (uid: string): string => `uid/${uid}`;
-/** A pod must be the only one with its name, and the only one with its UID. */
-const keysOf = (entry: Entry): string[] =>
-  entry.kind === "Pod" ? [nameKey(entry), uidKey(entry.object.metadata.uid)] : [nameKey(entry)];
-const byPrecedence = (a: Entry, b: Entry): number =>
-  Number(!!a.implied) - Number(!!b.implied) || (a.since ?? 0) - (b.since ?? 0);
-const where = ({ file, line }: Origin): string => (file ? `${file}:${line}` : "the cluster");
 
 function leastOf(all: Coverage[]): Coverage {
   if (all.includes("unread")) return "unread";
@@ -54,8 +46,8 @@ interface Prepared {
 /** The objects of all sources, with duplicates settled. */
 export class ObjectStore implements LiveObjects {
   readonly #units = new Map<string, Unit>();
-  /** All entries that ask for a key, oldest first. It runs ahead of the rest while an update is prepared. */
-  readonly #candidates = new Map<string, Entry[]>();
+  /** It runs ahead of the rest while an update is prepared. */
+  readonly #candidates = new Candidates();
   readonly #inForce = new Map<string, Entry>();
   /** For each entry that is out of force, the one that keeps it so. */
   readonly #rivals = new Map<Entry, Entry>();
@@ -120,25 +112,30 @@ export class ObjectStore implements LiveObjects {
   /** Changes nothing that a reader of the store can see. */
   *#prepare(update: Update): Work<Prepared> {
     const touched = new Set<string>();
+    const touch = (entry: Entry): void => {
+      for (const key of keysOf(entry)) touched.add(key);
+    };
     const prepared: Prepared = { successions: [], rivals: new Map(), changedKeys: [], changedEntries: new Set() };
     for (const [id, unit] of update.units) {
       yield* each(this.#units.get(id)?.entries ?? [], (entry) => {
-        this.#enlist(entry, touched, (list) => list.filter((it) => it !== entry));
+        this.#candidates.remove(entry);
+        touch(entry);
         if (this.#rivals.has(entry)) prepared.rivals.set(entry, undefined);
       });
-      yield* each(unit?.entries ?? [], (entry) =>
-        this.#enlist(entry, touched, (list) => [...list, entry].sort(byPrecedence)),
-      );
+      yield* each(unit?.entries ?? [], (entry) => {
+        this.#candidates.add(entry);
+        touch(entry);
+      });
     }
     yield* each(touched, (key) => {
-      for (const entry of this.#candidates.get(key) ?? []) {
+      for (const entry of this.#candidates.of(key)) {
         // A pod that wins or loses one of its keys wins or loses the other with it.
-        for (const other of keysOf(entry)) touched.add(other);
-        const rival = this.#rival(entry);
+        touch(entry);
+        const rival = this.#candidates.rivalOf(entry);
         if (rival || this.#rivals.has(entry)) prepared.rivals.set(entry, rival);
       }
       const old = this.#inForce.get(key);
-      const next = this.#winner(key);
+      const next = this.#candidates.winnerOf(key);
       prepared.successions.push({ key, old, next, isName: !key.startsWith(uidKey("")) });
       if (isDeepStrictEqual(old?.object, next?.object)) return;
       prepared.changedKeys.push(key);
@@ -173,29 +170,10 @@ export class ObjectStore implements LiveObjects {
     this.#topics.publish(...changedKeys.filter((key) => this.#topics.has(key)));
   }
 
-  #enlist(entry: Entry, touched: Set<string>, change: (list: Entry[]) => Entry[]): void {
-    for (const key of keysOf(entry)) {
-      const list = change(this.#candidates.get(key) ?? []);
-      if (list.length > 0) this.#candidates.set(key, list);
-      else this.#candidates.delete(key);
-      touched.add(key);
-    }
-  }
-
-  /** The older entry that keeps this one out of force, if any. */
-  #rival(entry: Entry): Entry | undefined {
-    return keysOf(entry)
-      .map((key) => this.#candidates.get(key)?.[0])
-      .find((first) => first !== entry);
-  }
-
-  #winner(key: string): Entry | undefined {
-    return this.#candidates.get(key)?.find((entry) => !this.#rival(entry));
-  }
-
   /** Listeners are called in the order in which they came, unless `first`, and before those of `watch`. */
   onChange(listener: (change: StoreChange) => void, { first = false } = {}): void {
-    this.#listeners.splice(first ? 0 : this.#listeners.length, 0, listener);
+    if (first) this.#listeners.unshift(listener);
+    else this.#listeners.push(listener);
   }
 
   watch(ref: ObjectRef, listener: () => void): () => void {
@@ -247,23 +225,11 @@ export class ObjectStore implements LiveObjects {
     return [...units].flatMap((id) => {
       const { entries = [], problems = [] } = this.#units.get(id) ?? {};
       if (this.#rivals.size === 0) return problems;
-      return [...problems, ...entries.flatMap((entry) => this.#duplicate(entry) ?? [])];
+      return [...problems, ...entries.flatMap((entry) => duplicateProblem(entry, this.#rivals.get(entry)) ?? [])];
     });
   }
 
   notes(units: Iterable<string> = this.#units.keys()): Problem[] {
     return [...units].flatMap((id) => this.#units.get(id)?.notes ?? []);
-  }
-
-  #duplicate(entry: Entry): Problem | undefined {
-    const rival = this.#rivals.get(entry);
-    if (!rival) return undefined;
-    const clash = describeClash(entry, rival, where(rival.origin));
-    if (clash) return { reason: "DuplicateObject", message: clash, file: entry.origin.file, line: entry.origin.line };
-    if (entry.implied) return undefined;
-    const what =
-      nameKey(rival) === nameKey(entry) ? "is also defined" : `has the same UID as ${fullName(rival.object)}`;
-    const message = `${entry.kind} ${fullName(entry.object)} ${what} at ${where(rival.origin)}, and that one is in force`;
-    return { reason: "DuplicateObject", message, file: entry.origin.file, line: entry.origin.line };
   }
 }

@@ -12,7 +12,7 @@ const TEMPORARY =
 export const isTemporary = (name: string): boolean => TEMPORARY.test(name);
 const hasManifestExtension = (name: string): boolean => /\.(ya?ml|json)$/i.test(name);
 
-export const passedOver = (file: string, why: string): Reading => ({
+const passedOver = (file: string, why: string): Reading => ({
   entries: [],
   problems: [],
   notes: [{ reason: "FilePassedOver", message: `passed over: ${why}`, file }],
@@ -22,8 +22,10 @@ export async function readFile(path: string, label = path): Promise<Reading> {
   try {
     return await readAside(readBytes(path), label);
   } catch (error) {
+    const reading = unreadable(label, cannotRead(error));
     // A link that leads nowhere hides nothing.
-    return { ...unreadable(label, cannotRead(error)), ...(hasCode(error, "ENOENT") && { text: "" }) };
+    if (hasCode(error, "ENOENT")) reading.text = "";
+    return reading;
   }
 }
 
@@ -39,7 +41,11 @@ export function listDirectory(directory: string): string[] {
  * Reads a file that was found in a directory. One without an extension is a manifest if it looks like one, since
  * the kubelet reads those, or if it was one before.
  */
-export async function readFound(path: string, label: string, wasManifest: boolean): Promise<Reading> {
+export async function readFound(
+  path: string,
+  label: string,
+  { wasManifest }: { wasManifest: boolean },
+): Promise<Reading> {
   const name = basename(path);
   try {
     if (statSync(path).isDirectory())

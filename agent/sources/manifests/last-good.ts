@@ -1,7 +1,7 @@
 import { fullName } from "../../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../../lib/problem.ts";
+import { nameKey } from "../candidates.ts";
 import type { Entry, Unit } from "../source.ts";
-import { nameKey } from "../store.ts";
 import { atOnce, each, type Work } from "../turns.ts";
 import { immutablePart } from "./pod-uid.ts";
 import type { Reading } from "./read.ts";
@@ -117,7 +117,9 @@ export class LastGood {
       keys.add(key);
     });
     const held: Entry[] = [];
-    yield* each(before, (entry) => keys.has(nameKey(entry)) || held.push(entry));
+    yield* each(before, (entry) => {
+      if (!keys.has(nameKey(entry))) held.push(entry);
+    });
     return { entries: [...entries, ...held], reading, held };
   }
 

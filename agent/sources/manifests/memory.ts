@@ -52,13 +52,15 @@ export function rememberedPods(layout: Layout): Map<string, Pod> {
   }
 }
 
+type MemoryHost = RecordWriter & { layout: Layout; log: Log };
+
 /** Keeps the last good version of each manifest on disk, so that a typo survives a restart as harmlessly as a save. */
 export class ManifestMemory {
-  readonly #host: RecordWriter & { layout: Layout; log: Log };
+  readonly #host: MemoryHost;
   readonly #stored = new Map<string, string>();
   #writes: Promise<unknown> = Promise.resolve();
 
-  constructor(host: RecordWriter & { layout: Layout; log: Log }) {
+  constructor(host: MemoryHost) {
     this.#host = host;
   }
 

@@ -1,4 +1,4 @@
-import { statSync } from "node:fs";
+import { createReadStream, statSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
 import { cannotRead } from "../../../lib/yaml/file.ts";
 import { MAX_FILE_BYTES } from "../../../lib/yaml/text.ts";
@@ -7,7 +7,7 @@ import type { Entry, Source, Unit, Update } from "../source.ts";
 import { listDirectory, readFile, readFound } from "./files.ts";
 import { LastGood } from "./last-good.ts";
 import { recall } from "./memory.ts";
-import { type Reading, readManifest, unreadable } from "./read.ts";
+import { type Reading, readManifest, unchanged, unreadable } from "./read.ts";
 import { type ManifestUrl, readUrl, urlLabel } from "./url-source.ts";
 
 async function readStream(stream: AsyncIterable<Buffer>, label: string): Promise<Reading> {
@@ -41,14 +41,15 @@ async function readPath(path: string, lastGood: LastGood): Promise<Map<string, R
   const readings = new Map<string, Reading | undefined>(lastGood.files.map((file) => [file, undefined]));
   try {
     const stats = statSync(absolute);
-    if (stats.isFIFO())
-      return readings.set(absolute, await readStream((await import("node:fs")).createReadStream(absolute), path));
+    if (stats.isFIFO()) return readings.set(absolute, await readStream(createReadStream(absolute), path));
     if (!stats.isDirectory()) return readings.set(absolute, await readFile(absolute, path));
     for (const file of listDirectory(absolute))
-      readings.set(file, await readFound(file, join(path, relative(absolute, file)), lastGood.has(file)));
+      readings.set(
+        file,
+        await readFound(file, join(path, relative(absolute, file)), { wasManifest: lastGood.has(file) }),
+      );
   } catch (error) {
-    for (const file of lastGood.files)
-      readings.set(file, { entries: lastGood.entriesOf(file), problems: [], notes: [] });
+    for (const file of lastGood.files) readings.set(file, unchanged(lastGood.entriesOf(file)));
     readings.set(absolute, unreadable(path, cannotRead(error)));
   }
   return readings;
@@ -71,11 +72,10 @@ export async function snapshot(
     complete &&= lastGood.allGood;
   };
   for (const path of new Set(paths)) await take(resolve(path), (lastGood) => readPath(path, lastGood));
-  if (url)
-    await take(
-      urlLabel(url.url),
-      async () => new Map([[urlLabel(url.url), await readUrl(url, new AbortController().signal)]]),
-    );
+  if (url) {
+    const label = urlLabel(url.url);
+    await take(label, async () => new Map([[label, await readUrl(url, new AbortController().signal)]]));
+  }
   return { units, coverage: complete ? "complete" : "partial" };
 }
 

@@ -1,13 +1,14 @@
 import { createHash } from "node:crypto";
 import { unescape as percentDecoded } from "node:querystring";
-import { pause, withDeadline } from "../../../lib/async/clock.ts";
+import { withDeadline } from "../../../lib/async/clock.ts";
+import { pause } from "../../../lib/async/pause.ts";
 import { messageOf } from "../../../lib/errors.ts";
 import { MAX_FILE_BYTES, ReadError, tooLarge } from "../../../lib/yaml/text.ts";
 import type { Publish, Source, Update } from "../source.ts";
 import { inTurns } from "../turns.ts";
 import { LastGood } from "./last-good.ts";
 import type { ManifestMemory } from "./memory.ts";
-import { type Reading, unreadable } from "./read.ts";
+import { type Reading, unchanged, unreadable } from "./read.ts";
 import { readAside } from "./read-aside.ts";
 
 /** The kubelet's limit for one request. */
@@ -36,7 +37,8 @@ async function download({ url, headers }: ManifestUrl, signal: AbortSignal): Pro
   const target = new URL(url);
   const credentials = Buffer.from(percentDecoded(`${target.username}:${target.password}`));
   const basic = target.username ? { authorization: `Basic ${credentials.toString("base64")}` } : undefined;
-  [target.username, target.password] = ["", ""];
+  target.username = "";
+  target.password = "";
   try {
     return await withDeadline(TIMEOUT_MS, signal, async (deadline) => {
       const response = await fetch(target, { headers: { ...basic, ...headers }, signal: deadline });
@@ -68,7 +70,10 @@ export class UrlSource implements Source {
   readonly #memory: ManifestMemory;
   readonly #everyMs: number;
   readonly #stop = new AbortController();
-  #delivery: Promise<void> | void = undefined;
+  #delivery: ReturnType<Publish> = undefined;
+  #everRead = false;
+  /** The answer that is in force, if the last one was good. */
+  #inForce: { digest: string; units: Update["units"] } | undefined;
 
   constructor(target: ManifestUrl, memory: ManifestMemory, everyMs: number) {
     this.name = urlLabel(target.url);
@@ -78,39 +83,40 @@ export class UrlSource implements Source {
   }
 
   async start(publish: Publish): Promise<void> {
-    const { signal } = this.#stop;
     const lastGood = new LastGood(this.#memory.recall(this.name));
-    let everRead = false;
-    /** The answer that is in force, if the last one was good. */
-    let inForce: { digest: string; units: Update["units"] } | undefined;
-    const poll = async (): Promise<void> => {
-      const answer = await download(this.#target, signal);
-      const digest = Buffer.isBuffer(answer) ? createHash("sha256").update(answer).digest("hex") : undefined;
-      // Only a record that could not be stored is left to do.
-      if (inForce && inForce.digest === digest) return this.#memory.remember(this.name, inForce.units);
-      const reading = Buffer.isBuffer(answer) ? await readAside(answer, this.name) : answer;
-      if (signal.aborted) return;
-      const units = await inTurns(lastGood.updating(new Map([[this.name, reading]])));
-      if (signal.aborted) return;
-      this.#memory.remember(this.name, units);
-      everRead ||= lastGood.allGood;
-      inForce = lastGood.allGood && digest ? { digest, units } : undefined;
-      this.#delivery = publish({ units, coverage: everRead ? "complete" : "unread" });
-      await this.#delivery;
-    };
     // What it served last stays in force while it is being asked.
     this.#delivery = publish({
-      units: new Map([[this.name, { entries: lastGood.entriesOf(this.name), problems: [], notes: [] }]]),
+      units: new Map([[this.name, unchanged(lastGood.entriesOf(this.name))]]),
       coverage: "unread",
     });
     await this.#delivery;
-    await poll();
-    void (async () => {
-      while (!signal.aborted) {
-        await pause(everRead ? this.#everyMs : Math.min(this.#everyMs, FIRST_RETRY_MS), signal);
-        await poll();
-      }
-    })();
+    await this.#poll(lastGood, publish);
+    void this.#keepPolling(lastGood, publish);
+  }
+
+  async #keepPolling(lastGood: LastGood, publish: Publish): Promise<void> {
+    const { signal } = this.#stop;
+    while (!signal.aborted) {
+      await pause(this.#everRead ? this.#everyMs : Math.min(this.#everyMs, FIRST_RETRY_MS), signal);
+      await this.#poll(lastGood, publish);
+    }
+  }
+
+  async #poll(lastGood: LastGood, publish: Publish): Promise<void> {
+    const { signal } = this.#stop;
+    const answer = await download(this.#target, signal);
+    const digest = Buffer.isBuffer(answer) ? createHash("sha256").update(answer).digest("hex") : undefined;
+    // Only a record that could not be stored is left to do.
+    if (this.#inForce && this.#inForce.digest === digest) return this.#memory.remember(this.name, this.#inForce.units);
+    const reading = Buffer.isBuffer(answer) ? await readAside(answer, this.name) : answer;
+    if (signal.aborted) return;
+    const units = await inTurns(lastGood.updating(new Map([[this.name, reading]])));
+    if (signal.aborted) return;
+    this.#memory.remember(this.name, units);
+    this.#everRead ||= lastGood.allGood;
+    this.#inForce = lastGood.allGood && digest ? { digest, units } : undefined;
+    this.#delivery = publish({ units, coverage: this.#everRead ? "complete" : "unread" });
+    await this.#delivery;
   }
 
   async stop(): Promise<void> {

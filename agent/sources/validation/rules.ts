@@ -1,13 +1,16 @@
-/** Checks that several kinds of object share. */
 import { didYouMean } from "../../../lib/text/suggest.ts";
 import type { Path } from "../../../lib/yaml/yaml.ts";
 import type { Complain } from "./shape.ts";
 
 const LABEL = /^[a-z0-9]([-a-z0-9]*[a-z0-9])?$/;
 
-export const isLabel = (name: string): boolean => name.length <= 63 && LABEL.test(name);
-export const isSubdomain = (name: string): boolean =>
-  name.length <= 253 && name.split(".").every((part) => LABEL.test(part));
+const isLabel = (name: string): boolean => name.length <= 63 && LABEL.test(name);
+const isSubdomain = (name: string): boolean => name.length <= 253 && name.split(".").every((part) => LABEL.test(part));
+
+const NAME_FORMS = {
+  label: { fits: isLabel, signs: '"-"', most: 63 },
+  subdomain: { fits: isSubdomain, signs: '"-" and "."', most: 253 },
+};
 
 /** Complaints about the fields under one path. */
 export class Rules {
@@ -43,8 +46,8 @@ export class Rules {
   /** Names become directories, so this is also what keeps them inside their parent. */
   name(value: string | undefined, form: "label" | "subdomain"): void {
     if (!value) this.fail("is required");
-    else if (!(form === "label" ? isLabel(value) : isSubdomain(value))) {
-      const [signs, most] = form === "label" ? ['"-"', 63] : ['"-" and "."', 253];
+    else if (!NAME_FORMS[form].fits(value)) {
+      const { signs, most } = NAME_FORMS[form];
       const rule = `at most ${most} lower-case letters, digits and ${signs}, with a letter or digit at each end`;
       this.fail(`"${value}" is not a valid name: use ${rule}`, "InvalidName");
     }

@@ -1,15 +1,13 @@
 import type * as k8s from "@kubernetes/client-node";
-import { dataOf, type Named } from "../../../lib/kubernetes/objects.ts";
-import type { Path } from "../../../lib/yaml/yaml.ts";
-import type { Entry, Origin } from "../source.ts";
-import type { Rules } from "../validation/rules.ts";
-import { validatePodSpec } from "../validation/validate-pod.ts";
-import { RECLAIM_POLICIES, validateClaimSpec, validatePersistentVolume } from "../validation/validate-volumes.ts";
-import { claimsOfWorkload, expandWorkload, makePod, validateWorkload, type Workload } from "./workloads.ts";
+import { dataOf } from "../../../lib/kubernetes/objects.ts";
+import { validateWorkload } from "../workloads/validate.ts";
+import type { Workload } from "../workloads/workload.ts";
+import type { Rules } from "./rules.ts";
+import { validatePodSpec } from "./validate-pod.ts";
+import { RECLAIM_POLICIES, validateClaimSpec, validatePersistentVolume } from "./validate-volumes.ts";
 
 /** The API server's limit. */
 const MAX_DATA_BYTES = 1 << 20;
-const CLUSTER_SCOPED = ["PersistentVolume", "StorageClass", "CSIDriver", "RuntimeClass"];
 
 export const isDataKey = (key: string): boolean => /^[-\w.]{1,253}$/.test(key) && key !== "." && !key.startsWith("..");
 const isBase64 = (text: string): boolean => {
@@ -33,14 +31,14 @@ function validateData(kind: "ConfigMap" | "Secret", object: k8s.V1ConfigMap & k8
   if (bytes > MAX_DATA_BYTES) rules.at("data").fail("is larger than the limit of 1 MiB", "LimitExceeded");
 }
 
-function withStringData<T extends k8s.V1Secret>({ stringData, ...secret }: T): Omit<T, "stringData"> {
+export function withStringData<T extends k8s.V1Secret>({ stringData, ...secret }: T): Omit<T, "stringData"> {
   if (!stringData) return secret;
   const encoded = Object.entries(stringData).map(([key, value]) => [key, Buffer.from(value).toString("base64")]);
   return { ...secret, data: { ...secret.data, ...Object.fromEntries(encoded) } };
 }
 
 /** An object whose shape has been checked against its kind's. */
-type Shaped = { kind: string; metadata?: k8s.V1ObjectMeta };
+export type Shaped = { kind: string; metadata?: k8s.V1ObjectMeta };
 
 export function validateObject(object: Shaped, rules: Rules): void {
   const { name, namespace, uid, generateName } = object.metadata ?? {};
@@ -91,47 +89,4 @@ export function validateObject(object: Shaped, rules: Rules): void {
     default:
       validateWorkload(object as Workload, rules);
   }
-}
-
-/** What a valid object stands for: itself, or a workload's pods and claims. What a cluster once said of it is dropped. */
-export function entriesOf(valid: Shaped & { status?: unknown }, file: string, lineOf: (path: Path) => number): Entry[] {
-  const { status: _status, ...rest } = valid;
-  const { name = "", namespace, uid, labels, annotations } = valid.metadata ?? {};
-  // This annotation repeats the whole object, a Secret's values included.
-  const { "kubectl.kubernetes.io/last-applied-configuration": _applied, ...kept } = annotations ?? {};
-  const metadata = {
-    name,
-    ...(!CLUSTER_SCOPED.includes(valid.kind) && { namespace: namespace || "default" }),
-    ...(uid && { uid }),
-    ...(labels && { labels }),
-    ...(annotations && { annotations: kept }),
-  };
-  const object = { ...rest, metadata };
-  const origin: Origin = { file, line: lineOf([]) };
-  const withVolumeLines = (spec: k8s.V1PodSpec | undefined, path: Path, more: [string, number][] = []): Origin => {
-    const lines = (spec?.volumes ?? []).map((volume, index) => [volume.name, lineOf([...path, "volumes", index])]);
-    return { ...origin, volumeLines: Object.fromEntries([...lines, ...more]) };
-  };
-
-  if (object.kind === "Pod") {
-    const { spec = { containers: [] } } = object as k8s.V1Pod;
-    return [{ kind: "Pod", object: makePod(metadata, spec), origin: withVolumeLines(spec, ["spec"]) }];
-  }
-  const workload = object as Workload;
-  if (!workload.spec?.template)
-    return [{ kind: object.kind, object: withStringData(object as Named<k8s.V1Secret>), origin } as Entry];
-
-  const { pods, claims } = expandWorkload(workload);
-  const templateLines = (workload.spec.volumeClaimTemplates ?? []).map((claim, index): [string, number] => [
-    claim.metadata?.name ?? "",
-    lineOf(["spec", "volumeClaimTemplates", index]),
-  ]);
-  const podOrigin = withVolumeLines(workload.spec.template.spec, ["spec", "template", "spec"], templateLines);
-  const wanted = claimsOfWorkload(workload);
-  const keeper: Entry[] = wanted ? [{ kind: "Workload", object: wanted, origin, implied: true }] : [];
-  return [
-    ...claims.map((claim): Entry => ({ kind: "PersistentVolumeClaim", object: claim, origin, implied: true })),
-    ...pods.map((pod): Entry => ({ kind: "Pod", object: pod, origin: podOrigin })),
-    ...keeper,
-  ];
 }
