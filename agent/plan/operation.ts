@@ -28,7 +28,7 @@ export function describeOperation(operation: Operation): PlannedOperation[] {
   const { op } = operation;
   if ("device" in operation) {
     const { plugin, name, path } = operation.device;
-    return [{ op, plugin, volume: name, ...(op === "unmountDevice" && { path }) }];
+    return [{ op, plugin, volume: name, path: op === "unmountDevice" ? path : undefined }];
   }
   if ("mount" in operation) {
     const { plugin, names, name, pod, podUid, path, summary } = operation.mount;
@@ -42,7 +42,7 @@ export function describeOperation(operation: Operation): PlannedOperation[] {
       podUid,
       path,
       detail: summary ?? path,
-      ...(deletesData && { deletesData }),
+      deletesData: deletesData || undefined,
     }));
   }
   const { plugin, name, names, pod, podUid, path, description, growth } = operation.wanted;
@@ -61,7 +61,7 @@ export function describeOperation(operation: Operation): PlannedOperation[] {
     op === "expand" && growth
       ? `${bytesAsQuantity(growth.from)} to ${bytesAsQuantity(growth.to)}`
       : description.summary;
-  return [{ op, plugin, volume: name, ...(op === "mountDevice" && { path: description.shared?.path }), detail }];
+  return [{ op, plugin, volume: name, path: op === "mountDevice" ? description.shared?.path : undefined, detail }];
 }
 
 /** Marks a volume that only a plan has made, and that cannot be looked at. */

@@ -1,7 +1,12 @@
 /** Pairs each pod that a plan replaces with its successor, and finds the fields that force that. */
+
 import type { V1PodSpec } from "@kubernetes/client-node";
 import { formatPath, isRecord, type Path } from "../../lib/yaml/yaml.ts";
+import type { Layout } from "../../plugins/host/layout.ts";
+import { rememberedPods } from "../sources/manifests/memory.ts";
 import { immutablePart } from "../sources/manifests/pod-uid.ts";
+import type { PlannedOperation } from "./operation.ts";
+import type { Rehearsed } from "./pod-facts.ts";
 
 /** The fields are part of `plan -o json`. */
 export interface Replacement {
@@ -56,8 +61,10 @@ function changes(before: unknown, after: unknown, path: Path, field: string): Fi
     const keys = Object.keys({ ...before, ...after });
     return keys.flatMap((key) => changes(before[key], after[key], [...path, key], formatPath([field, key])));
   }
-  if (Array.isArray(before ?? []) && Array.isArray(after ?? [])) {
-    const found = listChanges([before ?? []].flat(), [after ?? []].flat(), path, field);
+  const oldItems = before ?? [];
+  const newItems = after ?? [];
+  if (Array.isArray(oldItems) && Array.isArray(newItems)) {
+    const found = listChanges(oldItems, newItems, path, field);
     return found.length > 0 ? found : [{ field, change: "reordered" }];
   }
   const shown = (value: unknown): unknown =>
@@ -68,7 +75,27 @@ function changes(before: unknown, after: unknown, path: Path, field: string): Fi
 }
 
 /** Two pods of one name have different UIDs either for their specs, or because a manifest says so. */
-export function forcingFields(before: V1PodSpec, after: V1PodSpec): FieldChange[] {
+function forcingFields(before: V1PodSpec, after: V1PodSpec): FieldChange[] {
   const found = changes(before, after, [], "spec");
   return found.length > 0 ? found : [{ field: "metadata.uid", change: "changed" }];
+}
+
+export function replacementsAmong(
+  pods: Rehearsed[],
+  operations: PlannedOperation[],
+  layout: Layout,
+): Replacement[] | undefined {
+  const touched = new Set(operations.map(({ podUid }) => podUid));
+  const successors = new Map(pods.flatMap(({ wanted, name, pod }) => (wanted && pod ? [[name, pod]] : [])));
+  const pairs = pods.flatMap((old) => {
+    const successor = successors.get(old.name);
+    return successor && !old.wanted && touched.has(old.uid) ? { old, successor } : [];
+  });
+  if (pairs.length === 0) return undefined;
+  const remembered = rememberedPods(layout);
+  return pairs.map(({ old, successor }) => {
+    const before = remembered.get(old.uid);
+    const fields = before ? forcingFields(before.spec, successor.spec) : [];
+    return { pod: old.name, oldUid: old.uid, newUid: successor.metadata.uid, fields };
+  });
 }

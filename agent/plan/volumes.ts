@@ -80,12 +80,8 @@ export class VolumeRehearsal {
     if (operation.op === "unmount") return "its pod's containers have ended";
     if (!("wanted" in operation) || DEVICE_REASONS[operation.op]) return DEVICE_REASONS[operation.op] ?? "";
     const device = actual.device(operation.volume);
-    const state =
-      operation.op === "mount"
-        ? actual.mount(operation.wanted)?.state
-        : operation.op === "attach"
-          ? device?.attach
-          : device?.mount;
+    const deviceState = operation.op === "attach" ? device?.attach : device?.mount;
+    const state = operation.op === "mount" ? actual.mount(operation.wanted)?.state : deviceState;
     if (state === "uncertain") return "it is not known to be in place";
     return operation.op === "mount" ? "a container uses it" : `${fullName(operation.wanted.pod)} needs it`;
   }
