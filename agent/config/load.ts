@@ -3,10 +3,9 @@ import { dirname, join, resolve } from "node:path";
 import { messageOf } from "../../lib/errors.ts";
 import { UsageError } from "../../lib/problem.ts";
 import { didYouMean } from "../../lib/text/suggest.ts";
-import { cannotRead, readBytes } from "../../lib/yaml/file.ts";
-import { strayHint } from "../../lib/yaml/strays.ts";
-import { decodeText } from "../../lib/yaml/text.ts";
-import { type Document, isRecord, parseDocuments } from "../../lib/yaml/yaml.ts";
+import { cannotRead } from "../../lib/yaml/file.ts";
+import { isRecord } from "../../lib/yaml/yaml.ts";
+import { openConfigFile } from "./file.ts";
 import { IDLE_FIELDS, IDLE_FLAGS, IDLE_SWITCHES } from "./kubelet-only.ts";
 import { type Config, DEFAULTS, SETTINGS, type Setting } from "./settings.ts";
 import { meansDefault, type Place } from "./unset.ts";
@@ -20,17 +19,16 @@ export interface LoadedConfig {
   idle: string[];
 }
 
-const API_VERSION = "kubelet.config.k8s.io/v1beta1";
 const ALL = Object.entries(SETTINGS) as [keyof Config, Setting<unknown>][];
 const FIELDS = [...ALL.flatMap(([, { field }]) => field ?? []), ...IDLE_FIELDS, "apiVersion", "kind"];
 
 /** A flag overrides the files, a drop-in overrides the config file, and that overrides the default. */
 export function loadConfig(flags: Record<string, unknown>): LoadedConfig {
   const loaded: LoadedConfig = { config: { ...DEFAULTS }, given: new Set(), idle: [] };
-  const [file, directory] = ["config", "config-dir"].map((name) => flags[name] && path(flags[name], "."));
-  if (typeof file === "string" && file) readConfigFile(file, loaded);
-  if (typeof directory === "string" && directory)
-    for (const dropIn of dropIns(directory)) readConfigFile(dropIn, loaded);
+  const file = flags.config ? path(flags.config, ".") : "";
+  const directory = flags["config-dir"] ? path(flags["config-dir"], ".") : "";
+  if (file) readConfigFile(file, loaded);
+  if (directory) for (const dropIn of dropIns(directory)) readConfigFile(dropIn, loaded);
   // The kubelet keeps this from the time when a file had only the first of the two.
   if (loaded.given.has("statusUpdateMs") && !loaded.given.has("statusReportMs"))
     loaded.config.statusReportMs = loaded.config.statusUpdateMs;
@@ -38,9 +36,7 @@ export function loadConfig(flags: Record<string, unknown>): LoadedConfig {
     const refuse = (message: string): UsageError => new UsageError(`--${flag} ${message}`);
     if (flag && flags[flag] !== undefined) set(loaded, key, flags[flag], { place: "flag", base: ".", refuse });
   }
-  loaded.idle.push(
-    ...[...IDLE_FLAGS, ...IDLE_SWITCHES].flatMap((flag) => (flags[flag] === undefined ? [] : `--${flag}`)),
-  );
+  for (const flag of [...IDLE_FLAGS, ...IDLE_SWITCHES]) if (flags[flag] !== undefined) loaded.idle.push(`--${flag}`);
   if (!loaded.config.rootDir) throw new UsageError("--root-dir must not be empty");
   return loaded;
 }
@@ -78,39 +74,26 @@ function set(loaded: LoadedConfig, key: keyof Config, raw: unknown, { place, bas
   else loaded.given.add(key);
 }
 
+/** The names that are known within a group of fields. */
+function fieldsIn(group: string[]): string[] {
+  return FIELDS.map((it) => it.split("."))
+    .filter((it) => group.every((name, index) => it[index] === name))
+    .flatMap((it) => it[group.length] ?? []);
+}
+
 /** A path with such an end names another directory than the one that its author sees. */
 const STRAY_END = /^[\u00a0\u2007\u202f\u200b\u201c\u2018]|[\u00a0\u2007\u202f\u200b]$/;
 
 function readConfigFile(file: string, loaded: LoadedConfig): void {
-  let text = "";
-  const refusal = (line: number | undefined, message: string): UsageError =>
-    new UsageError(`${file}${line ? `:${line}` : ""}: ${message}${strayHint(text, line)}`);
-  let documents: Document[];
-  try {
-    text = decodeText(readBytes(file));
-    documents = parseDocuments(text);
-  } catch (error) {
-    const { line, message } = cannotRead(error);
-    throw refusal(line, message);
-  }
-  const [document, second] = documents.filter(({ value }) => isRecord(value) && value.kind === "KubeletConfiguration");
-  if (!document || !isRecord(document.value) || document.value.apiVersion !== API_VERSION)
-    throw refusal(undefined, `a config file needs "kind: KubeletConfiguration" and "apiVersion: ${API_VERSION}"`);
-  if (second) throw refusal(second.lineOf([]), "a config file holds one KubeletConfiguration, and this is a second");
-
+  const { fields: top, refusalAt } = openConfigFile(file);
   const visit = (fields: Record<string, unknown>, parents: string[]): void => {
     for (const [name, value] of Object.entries(fields)) {
       const field = [...parents, name].join(".");
-      const refuse = (message: string): UsageError =>
-        refusal(document.lineOf([...parents, name]), `${field} ${message}`);
+      const refuse = (message: string): UsageError => refusalAt([...parents, name], `${field} ${message}`);
       const [key] = ALL.find(([, setting]) => setting.field === field) ?? [];
       const isGroup = FIELDS.some((it) => it.startsWith(`${field}.`));
-      if (!isGroup && !FIELDS.includes(field)) {
-        const siblings = FIELDS.map((it) => it.split("."))
-          .filter((it) => parents.every((parent, index) => it[index] === parent))
-          .flatMap((it) => it[parents.length] ?? []);
-        throw refuse(`is not a known field.${didYouMean(name, siblings)}`);
-      }
+      if (!isGroup && !FIELDS.includes(field))
+        throw refuse(`is not a known field.${didYouMean(name, fieldsIn(parents))}`);
       if (key && typeof value === "string" && STRAY_END.test(value)) throw refuse("has a stray character");
       if (key) set(loaded, key, value, { place: "file", base: dirname(resolve(file)), refuse });
       else if (value === null) continue;
@@ -119,5 +102,5 @@ function readConfigFile(file: string, loaded: LoadedConfig): void {
       else if (isGroup) throw refuse("must be a map");
     }
   };
-  visit(document.value, []);
+  visit(top, []);
 }

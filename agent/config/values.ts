@@ -11,6 +11,7 @@ import { isRecord } from "../../lib/yaml/yaml.ts";
 export type Parse<T> = (raw: unknown, base: string) => T;
 
 const last = (raw: unknown): unknown => (Array.isArray(raw) ? raw.at(-1) : raw);
+const every = (raw: unknown): unknown[] => (Array.isArray(raw) ? raw : [raw]);
 
 function fail(expected: string, raw: unknown): never {
   throw new Error(`must be ${expected}, not ${JSON.stringify(raw)}`);
@@ -66,7 +67,7 @@ export const oneOf =
     allowed.find((value) => value === last(raw)) ?? fail(`one of ${allowed.join(", ")}`, raw);
 
 export const list: Parse<string[]> = (raw) =>
-  [raw].flat().flatMap((item) =>
+  every(raw).flatMap((item) =>
     typeof item === "string"
       ? item
           .split(",")
@@ -103,7 +104,7 @@ export const endpoint: Parse<string> = (raw, base) => {
   if (/^(?!unix:)[a-z]+:\/\//.test(value)) fail("a Unix socket, such as unix:///run/containerd/containerd.sock", raw);
   return `unix://${resolve(base, value.replace(/^unix:(\/\/)?/, ""))}`;
 };
-export const endpoints: Parse<string[]> = (raw, base) => [raw].flat().flatMap((item) => endpoint(item, base) || []);
+export const endpoints: Parse<string[]> = (raw, base) => every(raw).flatMap((item) => endpoint(item, base) || []);
 
 export const url: Parse<string> = (raw, base) => {
   const value = text(raw, base);
@@ -112,7 +113,7 @@ export const url: Parse<string> = (raw, base) => {
 };
 
 export const taints: Parse<V1Taint[]> = (raw, base) =>
-  [raw].flat().flatMap((item) => {
+  every(raw).flatMap((item) => {
     const parsed = isRecord(item)
       ? [item]
       : list(item, base).map((it) => /^(?<key>[^=:]+)(=(?<value>[^:]*))?:(?<effect>\w+)$/.exec(it)?.groups);

@@ -46,13 +46,10 @@ export function containersAmount(pod: Pod, kind: "requests" | "limits", resource
 /** The resources that a pod or any of its containers names. */
 export function resourceNames(pod: Pod): string[] {
   const askers = [pod.spec, ...(pod.spec.initContainers ?? []), ...pod.spec.containers];
-  return [
-    ...new Set(
-      askers.flatMap(({ resources }) =>
-        Object.keys({ ...pod.spec.overhead, ...resources?.requests, ...resources?.limits }),
-      ),
-    ),
-  ];
+  const names = askers.flatMap(({ resources }) =>
+    Object.keys({ ...pod.spec.overhead, ...resources?.requests, ...resources?.limits }),
+  );
+  return [...new Set(names)];
 }
 
 /** A device, or another resource that is not Kubernetes's own. */
