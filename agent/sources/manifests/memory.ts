@@ -4,6 +4,7 @@ import { hasCode, messageOf } from "../../../lib/errors.ts";
 import type { Pod } from "../../../lib/kubernetes/objects.ts";
 import type { Log } from "../../../lib/log.ts";
 import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../../lib/records.ts";
+import { digest } from "../../../lib/text/digest.ts";
 import type { Layout } from "../../../plugins/host/layout.ts";
 import type { Entry, Unit } from "../source.ts";
 import { each, inTurns, type Work } from "../turns.ts";
@@ -123,5 +124,3 @@ function* fingerprintOf(entries: Entry[]): Work<string> {
   yield* each(entries, (entry) => hash.update(JSON.stringify(entry)));
   return hash.digest("hex");
 }
-
-const digest = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 32);

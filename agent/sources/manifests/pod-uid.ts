@@ -1,5 +1,5 @@
-import { createHash } from "node:crypto";
 import type { V1PodSpec } from "@kubernetes/client-node";
+import { sha256 } from "../../../lib/text/digest.ts";
 import { isRecord } from "../../../lib/yaml/yaml.ts";
 
 // A pod's UID names its directory, so nothing in this file may ever change what an existing manifest gives.
@@ -40,7 +40,7 @@ export const immutablePart = (spec: V1PodSpec): string => JSON.stringify(canonic
 
 /** A UUID of version 8 that depends on `text` alone. */
 export function uuidOf(text: string): string {
-  const hex = createHash("sha256").update(text).digest("hex");
+  const hex = sha256(text);
   return `${hex.slice(0, 8)}-${hex.slice(8, 12)}-8${hex.slice(13, 16)}-a${hex.slice(17, 20)}-${hex.slice(20, 32)}`;
 }
 

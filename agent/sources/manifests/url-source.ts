@@ -1,8 +1,7 @@
-import { createHash } from "node:crypto";
 import { unescape as percentDecoded } from "node:querystring";
-import { withDeadline } from "../../../lib/async/clock.ts";
-import { pause } from "../../../lib/async/pause.ts";
+import { pause, withDeadline } from "../../../lib/async/clock.ts";
 import { messageOf } from "../../../lib/errors.ts";
+import { sha256 } from "../../../lib/text/digest.ts";
 import { MAX_FILE_BYTES, ReadError, tooLarge } from "../../../lib/yaml/text.ts";
 import type { Publish, Source, Update } from "../source.ts";
 import { inTurns } from "../turns.ts";
@@ -105,7 +104,7 @@ export class UrlSource implements Source {
   async #poll(lastGood: LastGood, publish: Publish): Promise<void> {
     const { signal } = this.#stop;
     const answer = await download(this.#target, signal);
-    const digest = Buffer.isBuffer(answer) ? createHash("sha256").update(answer).digest("hex") : undefined;
+    const digest = Buffer.isBuffer(answer) ? sha256(answer) : undefined;
     // Only a record that could not be stored is left to do.
     if (this.#inForce && this.#inForce.digest === digest) return this.#memory.remember(this.name, this.#inForce.units);
     const reading = Buffer.isBuffer(answer) ? await readAside(answer, this.name) : answer;

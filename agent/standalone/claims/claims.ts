@@ -1,6 +1,6 @@
 /** How often a claim's data is looked for while a person has to settle where it is. */
 
-import { pause } from "../../../lib/async/pause.ts";
+import { pause } from "../../../lib/async/clock.ts";
 import { stopper } from "../../../lib/async/signals.ts";
 import { type Claim, fullName, type Kind, type ObjectOfKind } from "../../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../../lib/problem.ts";

@@ -1,9 +1,9 @@
-import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
 import type { V1SecretReference } from "@kubernetes/client-node";
 import { type Claim, fullName, type PersistentVolume } from "../../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../../lib/problem.ts";
 import { areStrings, type RecordWriter, readRecords, writeRecord } from "../../../lib/records.ts";
+import { sha256 } from "../../../lib/text/digest.ts";
 import type { Layout } from "../../../plugins/host/layout.ts";
 import { doubtAbout, isExactCopy } from "./local-place.ts";
 import type { StorageClass } from "./specs.ts";
@@ -69,7 +69,7 @@ export const nameInKey = (key: string): string => key.replace(/@.*/, "");
 
 function pathOf(layout: Layout, key: string): string {
   const label = key.replace("/", "_");
-  return layout.own("claims", `${label.length > 200 ? createHash("sha256").update(key).digest("hex") : label}.json`);
+  return layout.own("claims", `${label.length > 200 ? sha256(key) : label}.json`);
 }
 
 const isWhole = ({ claim, uid, state, volumeName }: Partial<ClaimRecord>): boolean =>

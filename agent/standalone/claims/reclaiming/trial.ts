@@ -6,7 +6,7 @@ import type { Reclaimer } from "./reclaimer.ts";
 import { planReclaim, whyNotOurs } from "./verdict.ts";
 
 /**
- * For the end of a trial: deletes every volume that was provisioned and is not in use, whatever its policy, unless
+ * Deletes every volume that was provisioned and is not in use, whatever its policy, unless
  * its storage may be someone else's too. Returns a line for each that is spared.
  */
 export async function deleteTrialVolumes(world: ClaimsWorld, reclaimer: Reclaimer): Promise<string[]> {
