@@ -1,5 +1,5 @@
 import { plain } from "../../../lib/text/terminal.ts";
-import type { Reclaim } from "../../standalone/claims/reclaim.ts";
+import type { Reclaim } from "../../standalone/claims/reclaiming/verdict.ts";
 import { paint, table } from "./output.ts";
 
 /** An outcome tells what has been done, and the listing comes before that. */
