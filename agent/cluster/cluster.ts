@@ -18,7 +18,7 @@ import { Api, unlessStatus } from "./api/api.ts";
 import { Credentials } from "./api/credentials.ts";
 import { clusterEvents, podSubject, type Subject } from "./events.ts";
 import { type Member, type Membership, startMembership } from "./membership.ts";
-import { attachedVolumes, type Node } from "./node/keeper.ts";
+import { attachedVolumes, type Node, nodePath } from "./node/node.ts";
 import { ClusterObjects } from "./objects.ts";
 import { CONFIG_HASH } from "./pods/config-hash.ts";
 import { ApiSource, listPods } from "./pods/source.ts";
@@ -95,7 +95,7 @@ export class Cluster {
     const { name } = this.machine;
     const [pods, node] = await Promise.all([
       listPods(this.api, name),
-      this.api.get<Node>(`/api/v1/nodes/${name}`).catch(unlessStatus(404)),
+      this.api.get<Node>(nodePath(this.machine)).catch(unlessStatus(404)),
     ]);
     // With a wrong name, every pod on the disk would look like an orphan.
     if (!node)

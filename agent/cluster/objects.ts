@@ -65,7 +65,7 @@ export class ClusterObjects implements LiveObjects {
   start(): void {
     const changed = (): void =>
       this.#topics.publish(...this.#topics.keys().filter((key) => key.startsWith("CSIDriver/")));
-    void listAndWatch<AnyObject>(
+    listAndWatch<AnyObject>(
       this.#api,
       collectionPath("CSIDriver"),
       {},
@@ -115,7 +115,8 @@ export class ClusterObjects implements LiveObjects {
     if (ref.kind !== "CSIDriver" && !this.#slots.has(key) && !this.#api.signal.aborted) {
       const slot = { stop: stopper(), bell: new Bell() };
       this.#slots.set(key, slot);
-      void (ref.kind.startsWith("PersistentVolume") ? this.#poll(ref, slot) : this.#follow(ref, slot));
+      if (ref.kind.startsWith("PersistentVolume")) this.#poll(ref, slot);
+      else this.#follow(ref, slot);
     }
     return () => {
       unsubscribe();
@@ -134,12 +135,11 @@ export class ClusterObjects implements LiveObjects {
     this.#slots.delete(key);
   }
 
-  #set(ref: ObjectRef, slot: Slot, object: AnyObject | undefined): boolean {
+  #set(ref: ObjectRef, slot: Slot, object: AnyObject | undefined): void {
     const changed = !slot.known || slot.known.object?.metadata.resourceVersion !== object?.metadata.resourceVersion;
-    if (!changed) return false;
+    if (!changed) return;
     slot.known = { object };
     this.#topics.publish(keyOf(ref));
-    return true;
   }
 
   /** An object that has been read stays as it was. An error only takes the place of "not yet". */

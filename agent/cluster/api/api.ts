@@ -5,25 +5,18 @@ import { Limiter } from "../../../lib/async/limiter.ts";
 import { messageOf, VolumeError } from "../../../lib/errors.ts";
 import type { Log } from "../../../lib/log.ts";
 import { KUBERNETES_VERSION, VERSION } from "../../../lib/version.ts";
+import { readAll, statusMessage } from "./body.ts";
 import type { Access } from "./kubeconfig.ts";
 import { type Reply, Transport } from "./transport.ts";
+
+const REASONS: Record<number, string> = { 0: "ApiServerUnreachable", 401: "Unauthorized", 403: "Forbidden" };
 
 export class ApiError extends VolumeError {
   /** The HTTP status, or 0 if no answer came. */
   readonly status: number;
 
   constructor(status: number, message: string) {
-    super(
-      status === 0
-        ? "ApiServerUnreachable"
-        : status === 401
-          ? "Unauthorized"
-          : status === 403
-            ? "Forbidden"
-            : "ApiServerError",
-      message,
-      { noEffect: true },
-    );
+    super(REASONS[status] ?? "ApiServerError", message, { noEffect: true });
     this.status = status;
   }
 }
@@ -44,36 +37,16 @@ export const PASSING = [0, 401, 429, 500, 502, 503, 504];
 
 /** It starts short, because the node authorizer learns of a new pod's objects a moment after the node does. */
 export const API_BACKOFF: Backoff = { firstMs: 10, longestMs: 5000 };
+const USER_AGENT = `volumelet/${VERSION} kubernetes/${KUBERNETES_VERSION}`;
 const REQUEST_MS = 30_000;
 const UNHURRIED_LEASE_MS = 100;
 const THROTTLED_TRIES = 5;
 /** Credentials that could not be read again are tried this much later. The old ones serve meanwhile. */
 const REREAD_AGAIN_MS = 2000;
 
-/** Gives a body to `take` piece by piece. It rejects if the body breaks off, or `take` throws. */
-export function consume(body: Readable, take: (text: string) => void): Promise<void> {
-  // Events cost a fraction of what an async iterator does.
-  return new Promise((resolve, reject) => {
-    body.setEncoding("utf8").on("end", resolve).on("error", reject);
-    body.on("close", () => body.readableEnded || reject(new Error("the connection was lost")));
-    if (body.destroyed) reject(new Error("the connection was lost"));
-    body.on("data", (text: string) => {
-      try {
-        take(text);
-      } catch (error) {
-        reject(error);
-        body.destroy();
-      }
-    });
-  });
-}
-
-async function readAll(body: Readable): Promise<string> {
-  let whole = "";
-  await consume(body, (text) => {
-    whole += text;
-  });
-  return whole;
+function causeOf(error: unknown, signal: AbortSignal): string {
+  if (signal.aborted) return messageOf(signal.reason);
+  return messageOf(error) || String((error as { code?: string }).code);
 }
 
 /** The API server. Each failure names the server and the cause; those that concern every request are logged here, once. */
@@ -98,7 +71,7 @@ export class Api {
 
   /** Reads the credentials again, and moves everything to new connections. */
   reconnect(): void {
-    void this.#transport?.then(
+    this.#transport?.then(
       (it) => it.close(),
       () => {},
     );
@@ -143,11 +116,8 @@ export class Api {
     signal: AbortSignal,
     body?: { type: string; value: unknown },
   ): Promise<Readable> {
-    const headers = {
-      accept: "application/json",
-      "user-agent": `volumelet/${VERSION} kubernetes/${KUBERNETES_VERSION}`,
-      ...(body && { "content-type": body.type }),
-    };
+    const headers: Record<string, string> = { accept: "application/json", "user-agent": USER_AGENT };
+    if (body) headers["content-type"] = body.type;
     for (let tries = 1; ; tries++) {
       let server: string | undefined;
       let reply: Reply;
@@ -161,13 +131,9 @@ export class Api {
         server = `the API server at ${transport.access.server.origin}`;
         reply = await transport.send({ method, path, headers, body: body && JSON.stringify(body.value) }, signal);
       } catch (error) {
-        const cause = signal.aborted
-          ? messageOf(signal.reason)
-          : messageOf(error) || String((error as { code?: string }).code);
-        const failure = new ApiError(
-          0,
-          server ? `${server} ${/certificate/.test(cause) ? "is not trusted" : "cannot be reached"}: ${cause}` : cause,
-        );
+        const cause = causeOf(error, signal);
+        const verdict = /certificate/.test(cause) ? "is not trusted" : "cannot be reached";
+        const failure = new ApiError(0, server ? `${server} ${verdict}: ${cause}` : cause);
         // A request that its caller gave up on, or whose connection has been replaced, says nothing of the server.
         const telling = used === this.#transport && (!signal.aborted || cause.startsWith("no answer"));
         throw telling ? this.#fail(failure) : failure;
@@ -221,7 +187,10 @@ export class Api {
 
   /** Logs why something fails, when that changes. Without an error, it has stopped failing. */
   complain(what: string, error?: unknown): void {
-    if (error === undefined) return void this.#said.delete(what);
+    if (error === undefined) {
+      this.#said.delete(what);
+      return;
+    }
     if (hasStatus(error, 0, 401) || this.signal.aborted || this.#said.get(what) === messageOf(error)) return;
     this.#said.set(what, messageOf(error));
     this.#log.warn({}, `${what} failed, and is tried again: ${messageOf(error)}`);
@@ -239,13 +208,5 @@ export class Api {
         await pause(pauseAfter(failures, API_BACKOFF), this.signal);
       }
     }
-  }
-}
-
-function statusMessage(text: string): string {
-  try {
-    return String(JSON.parse(text).message);
-  } catch {
-    return text.trim().slice(0, 200);
   }
 }

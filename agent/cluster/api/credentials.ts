@@ -30,6 +30,7 @@ export class Credentials {
   readonly #current: string;
   readonly #kubeconfig: Kubeconfig;
   readonly #bootstrap: Kubeconfig;
+  #bootstrapApi: Api | undefined;
 
   constructor(config: Config, host: Host, node: string) {
     this.#config = config;
@@ -49,8 +50,10 @@ export class Credentials {
   };
 
   async #needsBootstrap(): Promise<boolean> {
-    const access = this.#config.bootstrapKubeconfig ? await this.access().catch(() => undefined) : "given";
-    return !access || (access !== "given" && !!access.tls.cert && (validityOf(access.tls.cert)?.to ?? 0) <= Date.now());
+    if (!this.#config.bootstrapKubeconfig) return false;
+    const access = await this.access().catch(() => undefined);
+    if (!access) return true;
+    return !!access.tls.cert && (validityOf(access.tls.cert)?.to ?? 0) <= Date.now();
   }
 
   /** Runs until the agent stops. */
@@ -122,8 +125,6 @@ export class Credentials {
     };
     await host.writeFile({ path: kubeconfig, data: `${JSON.stringify(document, null, 2)}\n`, durable: true });
   }
-
-  #bootstrapApi: Api | undefined;
 
   /** Asks, and waits for as long as the approval takes. */
   async #request(api: Api): Promise<{ key: string; cert: string }> {

@@ -17,7 +17,9 @@ export class Job {
     this.#work = work;
   }
 
-  ask = (): void => void this.run();
+  ask = (): void => {
+    this.run();
+  };
 
   /** Resolves when the work has been done, or the agent stops. */
   run(): Promise<void> {

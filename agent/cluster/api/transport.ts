@@ -10,7 +10,7 @@ import type { Access } from "./kubeconfig.ts";
 export interface Exchange {
   method: string;
   path: string;
-  headers: Record<string, string>;
+  headers: Access["headers"];
   body?: string;
 }
 
@@ -28,6 +28,31 @@ interface Link {
 const CONNECT_MS = 10_000;
 /** A connection that answers no ping between two of these is dead, although no error may ever say so. */
 const PING_MS = 10_000;
+
+function sendOnLink(link: Link, { method, path, headers, body }: Exchange, signal: AbortSignal): Promise<Reply> {
+  return new Promise((resolve, reject) => {
+    const stream = link.session.request(
+      { ":method": method, ":path": path, ...headers },
+      { endStream: body === undefined },
+    );
+    // The option `signal` would do this too, at several times the cost.
+    const abort = (): void => {
+      stream.close(http2.constants.NGHTTP2_CANCEL);
+      stream.destroy(signal.reason);
+    };
+    if (signal.aborted) abort();
+    signal.addEventListener("abort", abort);
+    stream
+      .on("response", (it) => resolve({ status: it[":status"] ?? 0, retryAfter: it["retry-after"], body: stream }))
+      .on("error", reject);
+    stream.on("close", () => {
+      signal.removeEventListener("abort", abort);
+      link.streams--;
+      reject(new Error("the connection was lost"));
+    });
+    if (body !== undefined && !stream.destroyed) stream.end(body);
+  });
+}
 
 /** Requests to one server: multiplexed over HTTP/2, or over HTTP/1.1 if something on the way speaks only that. */
 export class Transport {
@@ -103,46 +128,26 @@ export class Transport {
     return undefined;
   }
 
-  async send({ method, path: tail, headers: own, body }: Exchange, signal: AbortSignal): Promise<Reply> {
-    const { server } = this.access;
-    const [path, headers] = [server.pathname.replace(/\/$/, "") + tail, { ...this.access.headers, ...own }];
+  async send(exchange: Exchange, signal: AbortSignal): Promise<Reply> {
+    const { server, headers } = this.access;
+    const path = server.pathname.replace(/\/$/, "") + exchange.path;
+    const whole = { ...exchange, path, headers: { ...headers, ...exchange.headers } };
     const link = await this.#link();
+    return link ? sendOnLink(link, whole, signal) : this.#sendAlone(whole, signal);
+  }
+
+  /** Over HTTP/1.1. */
+  #sendAlone({ method, path, headers, body }: Exchange, signal: AbortSignal): Promise<Reply> {
+    const { server } = this.access;
+    const { request } = server.protocol === "http:" ? http : https;
+    // Node gives a DELETE no length of its own accord, and the server would take its body for the next request.
+    const length = body === undefined ? {} : { "content-length": Buffer.byteLength(body) };
+    const options = { method, headers: { ...headers, ...length }, signal, agent: this.#agent };
     return new Promise((resolve, reject) => {
-      if (!link) {
-        const { request } = server.protocol === "http:" ? http : https;
-        const onResponse = (it: http.IncomingMessage): void =>
-          resolve({ status: it.statusCode ?? 0, retryAfter: it.headers["retry-after"], body: it });
-        // Node gives a DELETE no length of its own accord, and the server would take its body for the next request.
-        const length = body === undefined ? {} : { "content-length": Buffer.byteLength(body) };
-        request(
-          server.origin + path,
-          { method, headers: { ...headers, ...length }, signal, agent: this.#agent },
-          onResponse,
-        )
-          .on("error", reject)
-          .end(body);
-        return;
-      }
-      const stream = link.session.request(
-        { ":method": method, ":path": path, ...headers },
-        { endStream: body === undefined },
+      const call = request(server.origin + path, options, (it) =>
+        resolve({ status: it.statusCode ?? 0, retryAfter: it.headers["retry-after"], body: it }),
       );
-      // The option `signal` would do this too, at several times the cost.
-      const abort = (): void => {
-        stream.close(http2.constants.NGHTTP2_CANCEL);
-        stream.destroy(signal.reason);
-      };
-      if (signal.aborted) abort();
-      signal.addEventListener("abort", abort);
-      stream
-        .on("response", (it) => resolve({ status: it[":status"] ?? 0, retryAfter: it["retry-after"], body: stream }))
-        .on("error", reject);
-      stream.on("close", () => {
-        signal.removeEventListener("abort", abort);
-        link.streams--;
-        reject(new Error("the connection was lost"));
-      });
-      if (body !== undefined && !stream.destroyed) stream.end(body);
+      call.on("error", reject).end(body);
     });
   }
 

@@ -1,7 +1,8 @@
 import type { Readable } from "node:stream";
 import type { V1ObjectMeta } from "@kubernetes/client-node";
 import { pause, pauseAfter, withDeadline } from "../../../lib/async/clock.ts";
-import { API_BACKOFF, type Api, ApiError, consume, hasStatus } from "./api.ts";
+import { API_BACKOFF, type Api, ApiError, hasStatus } from "./api.ts";
+import { consume } from "./body.ts";
 
 type Item = { metadata: V1ObjectMeta & { name: string } };
 
@@ -38,7 +39,8 @@ export async function listAll<T extends Item>(
 ): Promise<{ items: T[]; version: string }> {
   const items: T[] = [];
   for (let next = ""; ; ) {
-    const search = new URLSearchParams({ ...query, limit: String(PAGE), ...(next && { continue: next }) });
+    const search = new URLSearchParams({ ...query, limit: String(PAGE) });
+    if (next) search.set("continue", next);
     const page = await api.get<{ items?: T[]; metadata?: { continue?: string; resourceVersion?: string } }>(
       `${path}?${search}`,
       signal,
@@ -62,7 +64,11 @@ export async function listAndWatch<T extends Item>(
   let version: string | undefined;
   let failures = 0;
 
-  const watch = async (seconds: number, deadline: AbortSignal, unhurried: boolean): Promise<void> => {
+  const watch = async (
+    seconds: number,
+    deadline: AbortSignal,
+    { unhurried }: { unhurried: boolean },
+  ): Promise<void> => {
     const search = new URLSearchParams({
       ...query,
       watch: "true",
@@ -73,7 +79,8 @@ export async function listAndWatch<T extends Item>(
     let rest = "";
     const open = (): Promise<Readable> => api.open("GET", `${path}?${search}`, deadline);
     // A watch goes on from its version, so one that opens late misses nothing.
-    await consume(await (unhurried ? api.unhurried.run(open, deadline, 0, LONGEST_WAIT_MS) : open()), (chunk) => {
+    const body = await (unhurried ? api.unhurried.run(open, deadline, 0, LONGEST_WAIT_MS) : open());
+    await consume(body, (chunk) => {
       const lines = (rest + chunk).split("\n");
       rest = lines.pop() ?? "";
       for (const line of lines.filter(Boolean)) {
@@ -99,7 +106,7 @@ export async function listAndWatch<T extends Item>(
         if (unhurried) await pause(HEAD_START_MS, signal);
       }
       const seconds = Math.round(WATCH_SECONDS * (1 + Math.random()));
-      await withDeadline((seconds + 30) * 1000, signal, (deadline) => watch(seconds, deadline, unhurried));
+      await withDeadline((seconds + 30) * 1000, signal, (deadline) => watch(seconds, deadline, { unhurried }));
     } catch (error) {
       if (signal.aborted) return;
       // The version is too old, or too new for a server that was restored from a backup.

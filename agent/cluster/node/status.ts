@@ -1,27 +1,12 @@
-/** What the node says of itself. */
-import { readFileSync, statfsSync } from "node:fs";
 import { release } from "node:os";
 import type { V1ContainerImage, V1NodeCondition, V1NodeStatus } from "@kubernetes/client-node";
-import { ifExists } from "../../../lib/errors.ts";
 import { ARCHITECTURE, type Machine } from "../../../lib/kubernetes/machine.ts";
-import { units } from "../../../lib/kubernetes/quantity.ts";
 import { bootId } from "../../../lib/records.ts";
 import { KUBERNETES_VERSION } from "../../../lib/version.ts";
 import type { Config } from "../../config/settings.ts";
 import type { Runtime } from "../../pods/runtime/runtime.ts";
+import { pressures, textOf } from "./pressure.ts";
 import type { Verdict } from "./readiness.ts";
-
-const textOf = (path: string): string => ifExists(() => readFileSync(path, "utf8"))?.trim() ?? "";
-
-/** The kubelet's words for each of its reasons. */
-const WORDS: Record<string, string> = {
-  KubeletHasSufficientMemory: "kubelet has sufficient memory available",
-  KubeletHasInsufficientMemory: "kubelet has insufficient memory available",
-  KubeletHasNoDiskPressure: "kubelet has no disk pressure",
-  KubeletHasDiskPressure: "kubelet has disk pressure",
-  KubeletHasSufficientPID: "kubelet has sufficient PID available",
-  KubeletHasInsufficientPID: "kubelet has insufficient PID available",
-};
 
 /** None while that is not known: the Node keeps what it has. */
 function readyCondition(verdict: Verdict): V1NodeCondition[] {
@@ -35,52 +20,6 @@ function readyCondition(verdict: Verdict): V1NodeCondition[] {
 function runtimeVersion(runtime: Runtime | undefined): string | undefined {
   if (!runtime) return "none://";
   return runtime.info && `${runtime.info.name}://${runtime.info.version.replace(/^v/, "")}`;
-}
-
-function pressures({ evictionHard, rootDir }: Config): V1NodeCondition[] {
-  const memory = (field: string): number =>
-    Number(new RegExp(`^${field}: +(\\d+)`, "m").exec(textOf("/proc/meminfo"))?.[1]) * 1024;
-  const { bavail, blocks, bsize } = statfsSync(rootDir);
-  const [pids, running] = [
-    Number(textOf("/proc/sys/kernel/pid_max")),
-    Number(/\/(\d+)/.exec(textOf("/proc/loadavg"))?.[1]),
-  ];
-  const condition = (
-    type: string,
-    signal: string,
-    [free, total]: number[],
-    [fine, short]: [string, string],
-  ): V1NodeCondition => {
-    const threshold = evictionHard[signal] ?? "0";
-    const pressed =
-      (free ?? 0) < (threshold.endsWith("%") ? ((total ?? 0) * Number.parseFloat(threshold)) / 100 : units(threshold));
-    return {
-      type,
-      status: pressed ? "True" : "False",
-      reason: pressed ? short : fine,
-      message: pressed ? `${WORDS[short]}: ${signal} is below ${threshold}` : WORDS[fine],
-    };
-  };
-  return [
-    condition(
-      "MemoryPressure",
-      "memory.available",
-      [memory("MemAvailable"), memory("MemTotal")],
-      ["KubeletHasSufficientMemory", "KubeletHasInsufficientMemory"],
-    ),
-    condition(
-      "DiskPressure",
-      "nodefs.available",
-      [bavail * bsize, blocks * bsize],
-      ["KubeletHasNoDiskPressure", "KubeletHasDiskPressure"],
-    ),
-    condition(
-      "PIDPressure",
-      "pid.available",
-      [pids - running, pids],
-      ["KubeletHasSufficientPID", "KubeletHasInsufficientPID"],
-    ),
-  ];
 }
 
 /** The kubelet's limits. */

@@ -12,33 +12,33 @@ const asVariable = (name: string): string => name.toUpperCase().replaceAll("-", 
 /** The variables in the style of Docker's links, by which a pod finds a service without DNS. */
 function variablesOf({ metadata, spec }: Service): [string, string][] {
   const { clusterIP: ip = "None", ports = [] } = spec ?? {};
-  const [prefix, [first]] = [asVariable(metadata.name), ports];
+  const [first] = ports;
   if (ip === "None" || ip === "" || !first) return [];
   const url = ({ port, protocol = "TCP" }: typeof first): string =>
     `${protocol.toLowerCase()}://${isIPv6(ip) ? `[${ip}]` : ip}:${port}`;
-  const pairs = [
-    ["SERVICE_HOST", ip],
-    ["SERVICE_PORT", first.port],
-    ["PORT", url(first)],
-    ...ports.flatMap((it) => {
-      const { name, port, protocol = "TCP" } = it;
-      const stem = `PORT_${port}_${protocol}`;
-      return [
-        ...(name ? [[`SERVICE_PORT_${asVariable(name)}`, port]] : []),
-        [stem, url(it)],
-        [`${stem}_PROTO`, protocol.toLowerCase()],
-        [`${stem}_PORT`, port],
-        [`${stem}_ADDR`, ip],
-      ];
-    }),
-  ];
-  return pairs.map(([name, value]) => [`${prefix}_${name}`, String(value)]);
+  const variables: [string, string][] = [];
+  const add = (name: string, value: string | number): void => {
+    variables.push([`${asVariable(metadata.name)}_${name}`, String(value)]);
+  };
+  add("SERVICE_HOST", ip);
+  add("SERVICE_PORT", first.port);
+  add("PORT", url(first));
+  for (const entry of ports) {
+    const { name, port, protocol = "TCP" } = entry;
+    const stem = `PORT_${port}_${protocol}`;
+    if (name) add(`SERVICE_PORT_${asVariable(name)}`, port);
+    add(stem, url(entry));
+    add(`${stem}_PROTO`, protocol.toLowerCase());
+    add(`${stem}_PORT`, port);
+    add(`${stem}_ADDR`, ip);
+  }
+  return variables;
 }
 
 /** Follows the cluster's services. Returns what gives a pod's variables. */
 export function serviceVariables(api: Api, onListed: () => void): (pod: Pod) => Map<string, string> {
   let services: Map<string, Service> | undefined;
-  void listAndWatch<Service>(
+  listAndWatch<Service>(
     api,
     "/api/v1/services",
     {},
@@ -59,6 +59,8 @@ export function serviceVariables(api: Api, onListed: () => void): (pod: Pod) => 
       spec.enableServiceLinks === false
         ? []
         : [...(services?.values() ?? [])].filter((it) => it.metadata.namespace === metadata.namespace);
-    return new Map([services?.get("default/kubernetes") ?? [], own].flat().flatMap(variablesOf));
+    const apiServer = services?.get("default/kubernetes");
+    const linked = apiServer ? [apiServer, ...own] : own;
+    return new Map(linked.flatMap(variablesOf));
   };
 }

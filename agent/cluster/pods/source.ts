@@ -53,7 +53,7 @@ export class ApiSource implements Source {
       if (mirrorsChange) this.onMirrors();
     };
     return new Promise((attempted) => {
-      void listAndWatch<Pod>(
+      listAndWatch<Pod>(
         this.#api,
         "/api/v1/pods",
         queryFor(this.#node),

@@ -99,11 +99,12 @@ export class PodStatuses {
     const starting = worker.wanted && !worker.refusal && !worker.ending && worker.step.op !== "rest";
     const stopping = !worker.wanted && worker.step.op !== "forget";
     if (!starting && !stopping) tracked.job.ask();
-    else if (!tracked.due) void this.#reportLater(worker, tracked, starting);
+    else if (!tracked.due) this.#reportLater(worker, tracked, starting ? "starting" : "stopping");
   }
 
   /** By the time its turn comes, the pod has often got to where it was going, and that has been told. */
-  async #reportLater(worker: PodWorker, tracked: Tracked, starting: boolean): Promise<void> {
+  async #reportLater(worker: PodWorker, tracked: Tracked, phase: "starting" | "stopping"): Promise<void> {
+    const starting = phase === "starting";
     const { signal, unhurried } = this.#api;
     tracked.due = true;
     const makingProgress = starting && tracked.picture && !tracked.ready && worker.step.op === "startPod";

@@ -36,7 +36,7 @@ export class VolumeEvents {
   changed(worker: PodWorker): void {
     const troubled = this.#parts.volumeView.hasTrouble(worker.uid);
     if (!troubled && !waitsForVolumes(worker)) return;
-    if (!this.#watched.has(worker)) void this.#watch(worker);
+    if (!this.#watched.has(worker)) this.#watch(worker);
     if (troubled) this.#tell(worker);
   }
 
