@@ -53,8 +53,11 @@ export class Gate {
     const { clientCaFile, tokenWebhook, tokenCacheMs, anonymousAuth } = this.#config;
     const socket = request.socket as TLSSocket;
     const { subject } = socket.getPeerCertificate();
-    if (clientCaFile && socket.authorized && subject?.CN)
-      return { username: String(subject.CN), groups: [subject.O ?? [], "system:authenticated"].flat() };
+    if (clientCaFile && socket.authorized && subject?.CN) {
+      const organizations = subject.O ?? [];
+      const groups = Array.isArray(organizations) ? organizations : [organizations];
+      return { username: String(subject.CN), groups: [...groups, "system:authenticated"] };
+    }
     const [, token] = /^Bearer +(\S+)$/i.exec(request.headers.authorization ?? "") ?? [];
     if (token && tokenWebhook) {
       const review = (): Promise<V1TokenReview> =>
@@ -87,11 +90,10 @@ export class Gate {
       };
       const review = (): Promise<V1SubjectAccessReview> =>
         this.#api.post("/apis/authorization.k8s.io/v1/subjectaccessreviews", { spec });
-      if (
-        (await this.#cached(spec, review, ({ status }) => (status?.allowed ? allowedCacheMs : deniedCacheMs))).status
-          ?.allowed
-      )
-        return;
+      const answer = await this.#cached(spec, review, ({ status }) =>
+        status?.allowed ? allowedCacheMs : deniedCacheMs,
+      );
+      if (answer.status?.allowed) return;
     }
     throw new HttpError(
       403,

@@ -3,7 +3,7 @@ import type { V1ContainerStatus } from "@kubernetes/client-node";
 import { statusOf } from "../cluster/pods/status.ts";
 import type { PodManager } from "../pods/lifecycle/manager.ts";
 import type { PodWorker } from "../pods/lifecycle/worker.ts";
-import { HttpError } from "./http.ts";
+import { HttpError, isOn } from "./http.ts";
 
 const WAITS: Record<string, string> = {
   ErrImagePull: "image can't be pulled",
@@ -31,7 +31,7 @@ export function expectLog(pods: PodManager, url: URL): void {
   const subject = `container "${name}" in pod "${pod}"`;
   const status = containerStatus(worker, name);
   if (!status) throw new HttpError(400, `${subject} is not available`);
-  if (/^(1|true)$/.test(url.searchParams.get("previous") ?? "") && !status.lastState?.terminated)
+  if (isOn(url, "previous") && !status.lastState?.terminated)
     throw new HttpError(400, `previous terminated ${subject} not found`);
   if (status.containerID) return;
   if (status.state?.terminated) throw new HttpError(400, `${subject} is terminated`);

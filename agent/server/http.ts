@@ -11,10 +11,15 @@ export class HttpError extends Error {
   }
 }
 
+export const statusFor = (error: unknown): number => (error instanceof HttpError ? error.status : 500);
+
 /** Gives the body: text as it is, anything else as JSON, or `undefined` if it has answered itself. */
 export type Handler = (url: URL, request: IncomingMessage, response: ServerResponse) => Promise<unknown> | unknown;
 
 export const urlOf = (request: IncomingMessage): URL => new URL(`http://node${request.url}`);
+
+/** Whether a switch in the query is set. */
+export const isOn = (url: URL, name: string): boolean => /^(1|true)$/.test(url.searchParams.get(name) ?? "");
 
 /** Turns a handler into a listener that never throws. */
 export function serving(handler: Handler): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
@@ -32,7 +37,7 @@ export function serving(handler: Handler): (request: IncomingMessage, response: 
       if (body !== undefined) send(200, body);
     } catch (error) {
       if (response.headersSent) response.destroy();
-      else send(error instanceof HttpError ? error.status : 500, messageOf(error));
+      else send(statusFor(error), messageOf(error));
     }
   };
 }

@@ -35,7 +35,10 @@ export async function serve(agent: Agent): Promise<() => void> {
   });
   // Neither of the local ones is worth leaving pods without an agent for: the disk may be full, or the port taken.
   const orWarn = (what: string, serve: Promise<() => void>): Promise<(() => void) | undefined> =>
-    serve.catch((error) => void host.log.warn({ error: messageOf(error) }, `${what} is not served`));
+    serve.catch((error) => {
+      host.log.warn({ error: messageOf(error) }, `${what} is not served`);
+      return undefined;
+    });
   const { cluster } = agent;
   const closers = await Promise.all([
     cluster && config.enableServer ? (await import("./https.ts")).serveHttps(agent, cluster.api, open) : undefined,

@@ -8,9 +8,19 @@ import { readLog } from "../../cri/log-file.ts";
 import type { ContainerState, PodState } from "../../cri/state.ts";
 import type { Agent } from "../node/agent.ts";
 import type { Runtime } from "../pods/runtime/runtime.ts";
-import { HttpError } from "./http.ts";
+import { HttpError, isOn } from "./http.ts";
 
-const isOn = (url: URL, name: string): boolean => /^(1|true)$/.test(url.searchParams.get(name) ?? "");
+function numberIn(url: URL, name: string): number | undefined {
+  const text = url.searchParams.get(name) ?? "";
+  return /^\d+$/.test(text) ? Number(text) : undefined;
+}
+
+function sinceMsOf(url: URL): number | undefined {
+  const seconds = numberIn(url, "sinceSeconds");
+  if (seconds) return Date.now() - seconds * 1000;
+  const time = url.searchParams.get("sinceTime");
+  return time ? Date.parse(time) : undefined;
+}
 
 async function podAt(url: URL, { pods, engine }: Agent): Promise<{ runtime: Runtime; uid: string; state: PodState }> {
   const [, , namespace = "", name = ""] = url.pathname.split("/");
@@ -44,9 +54,7 @@ export async function serveLogs(agent: Agent, url: URL, response: ServerResponse
     previous: isOn(url, "previous"),
     waiting: !!agent.pods.worker(uid)?.containers?.waiting(name),
   });
-  const number = (key: string): number | undefined =>
-    /^\d+$/.test(url.searchParams.get(key) ?? "") ? Number(url.searchParams.get(key)) : undefined;
-  const [seconds, time, closed] = [number("sinceSeconds"), url.searchParams.get("sinceTime"), new AbortController()];
+  const closed = new AbortController();
   const isRunning = (): boolean =>
     !!runtime.stateOf(uid)?.containers.some((it) => it.id === id && it.state === "running");
   response
@@ -54,10 +62,10 @@ export async function serveLogs(agent: Agent, url: URL, response: ServerResponse
     .writeHead(200, { "content-type": "text/plain" })
     .flushHeaders();
   const lines = readLog(logPath, {
-    tailLines: number("tailLines"),
-    limitBytes: number("limitBytes"),
+    tailLines: numberIn(url, "tailLines"),
+    limitBytes: numberIn(url, "limitBytes"),
     timestamps: isOn(url, "timestamps"),
-    sinceMs: seconds ? Date.now() - seconds * 1000 : time ? Date.parse(time) : undefined,
+    sinceMs: sinceMsOf(url),
     follow: isOn(url, "follow") ? isRunning : undefined,
     signal: closed.signal,
   });
@@ -65,10 +73,8 @@ export async function serveLogs(agent: Agent, url: URL, response: ServerResponse
 }
 
 async function streamUrl(agent: Agent, url: URL): Promise<string> {
-  const {
-    runtime: { client },
-    state,
-  } = await podAt(url, agent);
+  const { runtime, state } = await podAt(url, agent);
+  const { client } = runtime;
   const [, kind, ...rest] = url.pathname.split("/");
   if (kind === "portForward") {
     const port = url.searchParams.getAll("port").flatMap((it) => it.split(",").map(Number));
@@ -83,11 +89,8 @@ async function streamUrl(agent: Agent, url: URL): Promise<string> {
     stdout: isOn(url, "output"),
     stderr: isOn(url, "error") && !tty,
   };
-  return (
-    await (kind === "exec"
-      ? client.call("Exec", { ...streams, cmd: url.searchParams.getAll("command") })
-      : client.call("Attach", streams))
-  ).url;
+  if (kind !== "exec") return (await client.call("Attach", streams)).url;
+  return (await client.call("Exec", { ...streams, cmd: url.searchParams.getAll("command") })).url;
 }
 
 /** Hands a request to upgrade, to SPDY or to a WebSocket, on to the runtime's streaming server. */
