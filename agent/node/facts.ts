@@ -34,8 +34,13 @@ function hugePages(): [string, number][] {
   });
 }
 
-export function describeMachine(config: Config): Machine {
-  const name = (config.nodeName || hostname()).trim().toLowerCase();
+/** The key in `evictionHard` that keeps a part of a resource from the pods. */
+const EVICTION_SIGNALS: Record<string, string> = {
+  memory: "memory.available",
+  "ephemeral-storage": "nodefs.available",
+};
+
+function resourcesOf(config: Config): Pick<Machine, "capacity" | "allocatable"> {
   const pages = hugePages();
   const bytes: Record<string, number> = {
     memory: totalmem(),
@@ -45,9 +50,7 @@ export function describeMachine(config: Config): Machine {
   const reserved = (resource: string, parse: (quantity: string) => number): number =>
     parse(config.kubeReserved[resource] ?? "0") + parse(config.systemReserved[resource] ?? "0");
   const margin = (resource: string): number => {
-    const threshold =
-      config.evictionHard[{ memory: "memory.available", "ephemeral-storage": "nodefs.available" }[resource] ?? ""] ??
-      "0";
+    const threshold = config.evictionHard[EVICTION_SIGNALS[resource] ?? ""] ?? "0";
     return threshold.endsWith("%")
       ? Math.ceil(((bytes[resource] ?? 0) * Number.parseFloat(threshold)) / 100)
       : units(threshold);
@@ -67,7 +70,11 @@ export function describeMachine(config: Config): Machine {
       Math.max(total - reserved(resource, units) - margin(resource) - inHugePages, 0),
     );
   }
+  return { capacity, allocatable };
+}
 
+export function describeMachine(config: Config): Machine {
+  const name = (config.nodeName || hostname()).trim().toLowerCase();
   const platform = (prefix: string): Record<string, string> => ({
     [`${prefix}kubernetes.io/os`]: "linux",
     [`${prefix}kubernetes.io/arch`]: ARCHITECTURE,
@@ -80,7 +87,6 @@ export function describeMachine(config: Config): Machine {
     ownLabels: { ...labels },
     nodeRead: !config.kubeconfig,
     addresses: given.length > 0 ? given : [defaultAddress()],
-    capacity,
-    allocatable,
+    ...resourcesOf(config),
   };
 }

@@ -35,7 +35,8 @@ export async function shrink(): Promise<void> {
 
 /** Gives memory back to the system whenever the agent comes to rest after it has grown. V8 and malloc would keep their peak. */
 export async function keepFootprintSmall(signal: AbortSignal): Promise<void> {
-  let [settled, last] = [0, performance.eventLoopUtilization()];
+  let settled = 0;
+  let last = performance.eventLoopUtilization();
   await repeat(LOOK_EVERY_MS, signal, async () => {
     const atRest = performance.eventLoopUtilization(last).utilization < AT_REST;
     if (atRest && process.memoryUsage.rss() - settled > WORTH_RETURNING_BYTES) {

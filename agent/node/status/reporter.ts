@@ -22,6 +22,11 @@ export interface ReporterOptions {
 const PASSING_WARNINGS =
   /Hook$|^(LimitNotEnforced|ResizeInfeasible|Unhealthy|Evicted|DeadlineExceeded|Device|FailedToRetrieve|ProbeWarning|DNSConfigForming|FailedToCreatePodContainer)/;
 
+function levelOf(type: string, reason: string): "warn" | "info" | "debug" {
+  if (type === "Warning" && PASSING_WARNINGS.test(reason)) return "warn";
+  return reason === "Pulling" || reason === "Killing" ? "info" : "debug";
+}
+
 /** Tells what the agent does and what is wrong: in the log, and in a cluster as events too. */
 export class Reporter {
   /** Set in a cluster. */
@@ -62,7 +67,9 @@ export class Reporter {
     this.#callListeners.push(listener);
   }
 
-  claim = (name: string, problems: Problem[]): void => void this.#problems.report(`claim ${name}`, problems);
+  claim = (name: string, problems: Problem[]): void => {
+    this.#problems.report(`claim ${name}`, problems);
+  };
 
   drivers(reports: DriverReport[]): void {
     this.#problems.report("drivers", driverProblems(reports));
@@ -85,13 +92,7 @@ export class Reporter {
   }
 
   events: Events = (pod, container) => (type, reason, message) => {
-    const level =
-      type === "Warning" && PASSING_WARNINGS.test(reason)
-        ? "warn"
-        : reason === "Pulling" || reason === "Killing"
-          ? "info"
-          : "debug";
-    this.#options.log[level]({ pod: fullName(pod), container, reason }, message);
+    this.#options.log[levelOf(type, reason)]({ pod: fullName(pod), container, reason }, message);
     this.clusterEvents?.(pod, container)(type, reason, message);
   };
 
