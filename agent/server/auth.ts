@@ -1,7 +1,7 @@
-import { createHash } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import type { TLSSocket } from "node:tls";
 import type { V1SubjectAccessReview, V1TokenReview, V1UserInfo } from "@kubernetes/client-node";
+import { sha256 } from "../../lib/text/digest.ts";
 import type { Api } from "../cluster/api/api.ts";
 import type { Config } from "../config/settings.ts";
 import { HttpError } from "./http.ts";
@@ -40,7 +40,7 @@ export class Gate {
   }
 
   async #cached<T>(question: unknown, ask: () => Promise<T>, keepMs: (answer: T) => number): Promise<T> {
-    const key = createHash("sha256").update(JSON.stringify(question)).digest("base64");
+    const key = sha256(JSON.stringify(question));
     const old = this.#answers.get(key);
     if (old && old.until > Date.now()) return old.value as T;
     const value = await ask();

@@ -4,14 +4,12 @@
  * The first version of a pod that the node saw has its UID for a hash, as under the kubelet. An update in place keeps
  * the UID, so any other version has a hash of its own. Nothing here may change what an existing manifest gives.
  */
-import { createHash } from "node:crypto";
 import type { Pod } from "../../../lib/kubernetes/objects.ts";
+import { digest } from "../../../lib/text/digest.ts";
 import { isRecord } from "../../../lib/yaml/yaml.ts";
 import { immutablePart } from "../../sources/manifests/pod-uid.ts";
 
 export const CONFIG_HASH = "kubernetes.io/config.hash";
-
-const digest = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 32);
 
 function withSortedKeys(_key: string, value: unknown): unknown {
   if (!isRecord(value)) return value;
