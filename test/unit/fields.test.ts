@@ -1,106 +1,75 @@
-// Keeps the tables of docs/fields.md true.
+// docs/fields.md lists every field, and each of its answers has a case in test/system/fields that shows it.
 import { readdirSync, readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { IDLE_FIELDS } from "../../agent/config/kubelet-only.ts";
 import { SETTINGS } from "../../agent/config/settings.ts";
-import { unmetNeed } from "../../agent/pods/admission/needs.ts";
 import { objectSchema } from "../../scripts/object-schema.ts";
+import { SCENES } from "../system/fields/cases/all.ts";
 
 const ROOT = new URL("../../", import.meta.url);
 const read = (path) => readFileSync(new URL(path, ROOT), "utf8");
 const SECTIONS = read("docs/fields.md").split(/^## /m);
 const SCHEMA = await objectSchema();
+const CASES = SCENES.flatMap((scene) => Object.entries(scene.cases).map(([key, it]) => ({ key, ...it })));
+const POD_MODELS = ["PodSpec", "Container", "PodSecurityContext", "SecurityContext", "VolumeMount"];
+const MODELS = [...POD_MODELS, "Volume", "KubeletConfiguration"];
 
-/** Each field in the table under a heading, with its answer. */
-function table(heading) {
-  const lines = SECTIONS.find((text) => text.startsWith(`${heading}\n`)).split("\n");
+/** Each field in the table under a heading, with its answer and its note. */
+function table(model) {
+  const lines = SECTIONS.find((text) => text.startsWith(`${model}\n`)).split("\n");
   const rows = lines.filter((line) => line.startsWith("|")).slice(2);
   return rows.flatMap((row) => {
-    const [, answer, fields] = row.split("|").map((cell) => cell.trim());
-    return fields.split(", ").map((field) => ({ field: field.replaceAll("`", ""), answer }));
+    const [, answer, fields, note] = row.split("|").map((cell) => cell.trim());
+    const names = fields.replaceAll("`", "").split(", ");
+    return names.map((field) => ({ key: `${model}.${field}`, field, answer, note }));
   });
 }
-const fieldsOf = (rows, only) => rows.flatMap(({ field, answer }) => (!only || answer === only ? field : [])).sort();
 
-/** The names in the code under some directories. Comments and texts in quotes do not count. */
-function namesIn(directories, except) {
-  const code = directories
-    .flatMap((top) => readdirSync(new URL(top, ROOT), { recursive: true }).map((name) => `${top}/${name}`))
-    .filter((path) => path.endsWith(".ts") && !path.includes("/generated/") && !except.test(path))
-    .map((path) => read(path).replace(/"(\\.|[^"\\\n])*"|\/\*\*.*?\*\/|(?<=^|\s)\/\/[^\n]*/gs, ""));
-  return new Set(code.join("\n").match(/\w+/g));
-}
+const fieldsOf = (rows) => rows.map(({ field }) => field).sort();
+const answering = (answer, rows) => rows.filter((row) => row.answer === answer);
 
-// To validate a field, to refuse it, to hash it or to copy it into a mirror pod is not to act on it.
-const ACTED_ON = namesIn(
-  ["agent/pods", "agent/volumes", "agent/cluster", "cri", "plugins"],
-  /\/(needs|static-pods|config-hash)\.ts$/,
-);
-
-const ABLE_NODE = { appArmor: true, seLinux: true, allowedUnsafeSysctls: [], clusterDomain: "cluster.local" };
-const MAIN = { name: "main", image: "busybox" };
-
-/** For each model: its path in a pod, the spec that has these fields there, and values that a type does not tell. */
-const MODELS = {
-  PodSpec: {
-    path: "spec",
-    spec: (fields) => fields,
-    values: { hostUsers: false, os: { name: "windows" }, resources: { limits: { cpu: "1" } } },
-  },
-  Container: {
-    path: "spec.initContainers[0]",
-    spec: (fields) => ({ initContainers: [{ ...MAIN, ...fields }] }),
-    values: { restartPolicy: "Always", resources: { limits: { cpu: "1" } } },
-  },
-  PodSecurityContext: {
-    path: "spec.securityContext",
-    spec: (securityContext) => ({ securityContext }),
-    values: { sysctls: [{ name: "kernel.shm_rmid_forced", value: "1" }] },
-  },
-  SecurityContext: {
-    path: "spec.containers[0].securityContext",
-    spec: (securityContext) => ({ containers: [{ ...MAIN, securityContext }] }),
-    values: { procMount: "Unmasked" },
-  },
-};
-
-function sample(type) {
-  if (type.startsWith("!")) return sample(type.slice(1));
-  if (type.startsWith("[]")) return [sample(type.slice(2))];
-  return { string: "x", number: 1, boolean: true }[type] ?? { name: "x" };
-}
-
-describe.for(Object.keys(MODELS))("%s", (model) => {
-  const { path, spec, values } = MODELS[model];
-  const types = SCHEMA[`V1${model}`];
-  const rows = table(model);
-
-  test("each field is listed once, and nothing else is", () => {
-    expect(fieldsOf(rows)).toEqual(Object.keys(types).sort());
+describe("each field is listed once, and nothing else is", () => {
+  test.for(POD_MODELS)("%s", (model) => {
+    expect(fieldsOf(table(model))).toEqual(Object.keys(SCHEMA[`V1${model}`]).sort());
   });
 
-  test.for(rows)("$field: $answer", ({ field, answer }) => {
-    const fields = { [field]: values[field] ?? sample(types[field]) };
-    const pod = { metadata: { name: "web", namespace: "default" }, spec: { containers: [MAIN], ...spec(fields) } };
-    const refusal = unmetNeed(pod, ABLE_NODE);
-    if (refusal) expect(refusal.message).toContain(`${path}.${field}`);
-    expect(answer).toBe(refusal ? "refused" : ACTED_ON.has(field) ? "supported" : "no effect");
+  test("Volume, with the fields of each type that is not refused", () => {
+    const refused = fieldsOf(answering("refused", table("Volume")));
+    const fields = Object.entries(SCHEMA.V1Volume).flatMap(([name, type]) => {
+      if (!SCHEMA[type] || refused.includes(name)) return name;
+      return Object.keys(SCHEMA[type]).map((field) => `${name}.${field}`);
+    });
+    expect(fieldsOf(table("Volume"))).toEqual(fields.sort());
+  });
+
+  test("KubeletConfiguration", () => {
+    const rows = table("KubeletConfiguration");
+    const supported = Object.values(SETTINGS).flatMap(({ field }) => field ?? []);
+    expect(fieldsOf(answering("supported", rows))).toEqual(supported.toSorted());
+    expect(fieldsOf(answering("no effect", rows))).toEqual(IDLE_FIELDS.toSorted());
+    expect(fieldsOf(rows)).toEqual([...new Set([...supported, ...IDLE_FIELDS])].sort());
   });
 });
 
-describe("KubeletConfiguration", () => {
-  const rows = table("KubeletConfiguration");
-  const settings = Object.entries(SETTINGS).filter(([, { field }]) => field);
-  const supported = settings.map(([, { field }]) => field);
+describe("the cases", () => {
+  const rows = MODELS.flatMap(table);
 
-  test("each field is listed once, in the code's own class", () => {
-    expect(fieldsOf(rows, "supported")).toEqual(supported.toSorted());
-    expect(fieldsOf(rows, "no effect")).toEqual(IDLE_FIELDS.toSorted());
-    expect(fieldsOf(rows)).toEqual([...new Set([...supported, ...IDLE_FIELDS])].sort());
+  test("each field has one that shows its answer", () => {
+    const isShown = (row) => CASES.some(({ key, answer }) => key === row.key && answer === row.answer);
+    expect(rows.filter((row) => !isShown(row))).toEqual([]);
   });
 
-  test("the agent reads each supported setting", () => {
-    const names = namesIn(["agent"], /^agent\/config\//);
-    expect(settings.map(([key]) => key).filter((key) => !names.has(key))).toEqual([]);
+  test("each shows what its field's answer or note says", () => {
+    const isSaid = ({ key, answer }) =>
+      rows.some((row) => row.key === key && (row.answer === answer || row.note.includes(answer)));
+    expect(CASES.filter((it) => !isSaid(it))).toEqual([]);
+  });
+
+  test.for(CASES.filter(({ title }) => title))("$key is set in the test that it names", ({ key, title }) => {
+    const files = readdirSync(new URL("test/system", ROOT), { recursive: true });
+    const sources = files.filter((name) => name.endsWith(".test.ts")).map((name) => read(`test/system/${name}`));
+    const tests = sources.flatMap((source) => source.split(/^\s*test\b/m));
+    const named = tests.filter((text) => text.startsWith(`(${JSON.stringify(title)},`));
+    expect(named).toEqual([expect.stringContaining(`${key.split(".").at(-1)}: `)]);
   });
 });
