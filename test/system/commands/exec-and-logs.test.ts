@@ -7,7 +7,13 @@ import { shell } from "../../harness/containers.ts";
 import { test } from "../../harness/fixtures.ts";
 import { container, IDLE, pod, uses } from "../../harness/objects.ts";
 import { suite } from "../../harness/suite.ts";
-import { Daemon, list, MAIN, put, until } from "../../harness/util.ts";
+import { Daemon, list, MAIN, put, run, until } from "../../harness/util.ts";
+
+/** Runs a shell script in which `vl` is the command, on this node. */
+const runScript = (node, script) =>
+  run("bash", ["-o", "pipefail", "-c", `vl() { "$NODE" "$MAIN" --root-dir="$ROOT" "$@"; }; ${script}`], {
+    env: { ...process.env, NODE: process.execPath, MAIN, ROOT: node.root },
+  });
 
 suite("exec and logs", ["containerd"], () => {
   test("a command sees the end of its input, and nothing hangs on a pipe", async ({ live }) => {
@@ -31,12 +37,15 @@ suite("exec and logs", ["containerd"], () => {
     const flooded = await exec(readsLittle, large);
     expect(flooded.stdout).toBe("enough\n");
     expect(flooded.status).toBeGreaterThan(0);
-    expect(await shell(live, "vl exec web -- yes | head -n 1")).toEqual({ status: 0, stdout: "y\n", stderr: "" });
+    expect(await runScript(live, "vl exec web -- yes | head -n 1")).toEqual({ status: 0, stdout: "y\n", stderr: "" });
     expect(await exec(["slep"], "")).toMatchObject({ status: 1, stderr: expect.stringContaining('"slep"') });
     expect((await live.cli(["exec", "-t", "web", "--", "true"])).stderr).toContain("-t needs -i");
 
     const onTerminal = `script -qec '"$NODE" "$MAIN" exec --root-dir="$ROOT" -it web -- sh -c "tty; exit 4"' /dev/null`;
-    expect(await shell(live, onTerminal)).toMatchObject({ status: 4, stdout: expect.stringContaining("/dev/pts/") });
+    expect(await runScript(live, onTerminal)).toMatchObject({
+      status: 4,
+      stdout: expect.stringContaining("/dev/pts/"),
+    });
   });
 
   test("a container that has not started points to explain", async ({ live }) => {
@@ -50,7 +59,7 @@ suite("exec and logs", ["containerd"], () => {
     await live.run(pod("job", {}, { main, restartPolicy: "Never" }));
     await live.pod("job", (it) => it.containers[0].state === "running");
     const script = "vl logs -f job | { read -r line; vl exec job -- touch /tmp/end 2>/dev/null; cat; }";
-    expect(await shell(live, script)).toMatchObject({ status: 0, stdout: "last\n" });
+    expect(await runScript(live, script)).toMatchObject({ status: 0, stdout: "last\n" });
   });
 
   test("logs -f fails when the runtime dies, and does not pass for the container's end", async ({ live, runtime }) => {
