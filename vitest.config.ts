@@ -1,10 +1,10 @@
 import { defineConfig } from "vitest/config";
-import { namespacePool } from "./test/harness/pool.ts";
+import { namespacePool } from "./test/harness/isolation/pool.ts";
 
 const SLOW = "test/system/**/*.slow.test.ts";
 const inNamespaces = {
   pool: namespacePool,
-  globalSetup: "test/harness/global-setup.ts",
+  globalSetup: "test/harness/isolation/global-setup.ts",
   testTimeout: 120_000,
   hookTimeout: 120_000,
 };

@@ -1,8 +1,8 @@
 // Runs a script in namespaces of its own, as the system tests run: node --import tsx test/isolate.ts SCRIPT [ARG...]
 import { spawnSync } from "node:child_process";
-import setUp from "./harness/global-setup.ts";
-import { isolated } from "./harness/isolation.ts";
-import { provision } from "./harness/provision.ts";
+import setUp from "./harness/isolation/global-setup.ts";
+import { isolated } from "./harness/isolation/isolation.ts";
+import { provision } from "./harness/isolation/provision.ts";
 import { WITH_TYPESCRIPT } from "./harness/tools.ts";
 
 if (process.getuid() !== 0) {

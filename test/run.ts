@@ -4,7 +4,7 @@ import { spawnSync } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { provision } from "./harness/provision.ts";
+import { provision } from "./harness/isolation/provision.ts";
 import { NO_SAMPLES, PATH, TOP } from "./harness/tools.ts";
 
 provision();

@@ -2,9 +2,9 @@
 import { basename } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import { LoopDriver } from "../csi-driver/driver.ts";
-import { deadMount } from "../harness/fuse.ts";
 import { Node } from "../harness/node.ts";
 import { csiPair, pod, uses } from "../harness/objects.ts";
+import { deadMount } from "../harness/storage/fuse.ts";
 import { TOP } from "../harness/tools.ts";
 import { list, mountsUnder, run, volumelet } from "../harness/util.ts";
 import { allHaveVolumes, hasVolumes, median, range, timed, usageOf, when } from "./measure.ts";

@@ -1,7 +1,7 @@
 import { test as base, expect } from "vitest";
 import { LoopDriver } from "../csi-driver/driver.ts";
-import { Containerd } from "./containerd.ts";
 import { Node } from "./node.ts";
+import { Containerd } from "./runtime/containerd.ts";
 
 /** Gives a test nodes, stops them afterwards, and shows their logs if it fails. */
 async function withNodes({ task }, use) {

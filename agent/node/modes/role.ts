@@ -4,7 +4,7 @@ import type { CsiDriver } from "../../../plugins/csi/driver.ts";
 import type { Engine } from "../../pods/context.ts";
 import type { PodManager } from "../../pods/lifecycle/manager.ts";
 import type { Source } from "../../sources/source.ts";
-import type { ClaimReport } from "../../standalone/claims/report.ts";
+import type { ClaimReport } from "../../standalone/claims/reporting/claim-report.ts";
 import type { VolumeMonitor } from "../../volumes/health/monitor.ts";
 import type { NodeParts } from "../assembly/parts.ts";
 

@@ -4,7 +4,7 @@ import type { Problem } from "../../../lib/problem.ts";
 import type { DriverReport } from "../../../plugins/host/drivers.ts";
 import { type PodReport, withCrashes } from "../../pods/status/report.ts";
 import type { ObjectStore } from "../../sources/store.ts";
-import type { ClaimReport } from "../../standalone/claims/report.ts";
+import type { ClaimReport } from "../../standalone/claims/reporting/claim-report.ts";
 import type { DeviceReport } from "../../volumes/view/report.ts";
 import { withClaimUsage } from "./claim-usage.ts";
 

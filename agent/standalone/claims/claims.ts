@@ -15,7 +15,7 @@ import { Reclaimer } from "./reclaiming/reclaimer.ts";
 import { deleteTrialVolumes } from "./reclaiming/trial.ts";
 import type { Reclaim } from "./reclaiming/verdict.ts";
 import { claimKey, nameInKey } from "./records.ts";
-import type { ClaimReport } from "./report.ts";
+import type { ClaimReport } from "./reporting/claim-report.ts";
 import { findingsIn } from "./reporting/findings.ts";
 import { claimReports } from "./reporting/reports.ts";
 import { Tasks } from "./tasks.ts";

@@ -1,8 +1,8 @@
 import { expect } from "vitest";
 import { DRIVER, worksThenFails } from "../../csi-driver/driver.ts";
-import { claimIn, loop, onLoop, prune, release } from "../../harness/claims.ts";
 import { test } from "../../harness/fixtures.ts";
 import { storageClass } from "../../harness/objects.ts";
+import { claimIn, loop, onLoop, prune, release } from "../../harness/storage/claims.ts";
 import { suite } from "../../harness/suite.ts";
 import { list } from "../../harness/util.ts";
 

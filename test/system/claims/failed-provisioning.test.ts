@@ -1,10 +1,10 @@
 import { rmSync } from "node:fs";
 import { expect } from "vitest";
 import { failure, worksThenFails } from "../../csi-driver/driver.ts";
-import { claimIn, loop, namesAskedFor, onLoop, prune, release, sizes } from "../../harness/claims.ts";
-import { failing } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
 import { claim } from "../../harness/objects.ts";
+import { claimIn, loop, namesAskedFor, onLoop, prune, release, sizes } from "../../harness/storage/claims.ts";
+import { failing } from "../../harness/storage/csi.ts";
 import { suite } from "../../harness/suite.ts";
 import { list, until } from "../../harness/util.ts";
 

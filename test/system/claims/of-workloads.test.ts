@@ -1,8 +1,8 @@
 import { expect } from "vitest";
 import { DRIVER } from "../../csi-driver/driver.ts";
-import { claimIn, claimsOf, loop, onLoop, prune } from "../../harness/claims.ts";
 import { test } from "../../harness/fixtures.ts";
 import { claim, pod, uses, workload } from "../../harness/objects.ts";
+import { claimIn, claimsOf, loop, onLoop, prune } from "../../harness/storage/claims.ts";
 import { suite } from "../../harness/suite.ts";
 import { list, until } from "../../harness/util.ts";
 

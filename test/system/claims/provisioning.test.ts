@@ -1,9 +1,9 @@
 import { statSync } from "node:fs";
 import { expect } from "vitest";
 import { failure, LoopDriver, USUAL, worksThenFails } from "../../csi-driver/driver.ts";
-import { claimIn, claimsOf, loop, onLoop, prune, release, sizes } from "../../harness/claims.ts";
 import { test } from "../../harness/fixtures.ts";
 import { pod, secret, uses } from "../../harness/objects.ts";
+import { claimIn, claimsOf, loop, onLoop, prune, release, sizes } from "../../harness/storage/claims.ts";
 import { suite } from "../../harness/suite.ts";
 import { list, put, read, until } from "../../harness/util.ts";
 

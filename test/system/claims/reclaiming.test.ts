@@ -2,9 +2,9 @@ import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { failure, worksThenFails } from "../../csi-driver/driver.ts";
-import { claimIn, loop, onLoop, prune, release } from "../../harness/claims.ts";
 import { test } from "../../harness/fixtures.ts";
 import { claim, pod, uses } from "../../harness/objects.ts";
+import { claimIn, loop, onLoop, prune, release } from "../../harness/storage/claims.ts";
 import { suite } from "../../harness/suite.ts";
 import { list, put, read, sh, until } from "../../harness/util.ts";
 

@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { expect } from "vitest";
 import { DRIVER } from "../../csi-driver/driver.ts";
-import { claimIn, loop, namesAskedFor, onLoop, prune, release } from "../../harness/claims.ts";
 import { test } from "../../harness/fixtures.ts";
 import { boundPair, claim, csiPair, manifest, persistentVolume, pod } from "../../harness/objects.ts";
+import { claimIn, loop, namesAskedFor, onLoop, prune, release } from "../../harness/storage/claims.ts";
 import { suite } from "../../harness/suite.ts";
 import { put, read, until, volumelet } from "../../harness/util.ts";
 

@@ -1,9 +1,9 @@
 import { existsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { claimIn, claimsOf, release } from "../../harness/claims.ts";
 import { test } from "../../harness/fixtures.ts";
 import { claim, manifest, persistentVolume, pod, storageClass, uses } from "../../harness/objects.ts";
+import { claimIn, claimsOf, release } from "../../harness/storage/claims.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, list, put, read, until } from "../../harness/util.ts";
 

@@ -1,11 +1,11 @@
 import { cpSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { isReady } from "../../harness/cluster.ts";
-import { test } from "../../harness/cluster-fixtures.ts";
-import { startKubelet } from "../../harness/kubelet.ts";
+import { isReady } from "../../harness/cluster/cluster.ts";
+import { test } from "../../harness/cluster/fixtures.ts";
+import { startKubelet } from "../../harness/cluster/kubelet.ts";
+import { LOOK, parityPods, sharedObjects } from "../../harness/cluster/parity.ts";
 import { configMap, csiPair, pod, uses } from "../../harness/objects.ts";
-import { LOOK, parityPods, sharedObjects } from "../../harness/parity.ts";
 import { suite } from "../../harness/suite.ts";
 import { TOP } from "../../harness/tools.ts";
 import { mountsUnder, read, sh, until, volumelet } from "../../harness/util.ts";

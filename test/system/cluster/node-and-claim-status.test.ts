@@ -1,9 +1,9 @@
 import { expect } from "vitest";
 import { failure } from "../../csi-driver/driver.ts";
-import { apiProxy } from "../../harness/api-proxy.ts";
-import { ADDRESS, isReady } from "../../harness/cluster.ts";
-import { test } from "../../harness/cluster-fixtures.ts";
-import { eventsOf, soon } from "../../harness/cluster-objects.ts";
+import { apiProxy } from "../../harness/cluster/api-proxy.ts";
+import { ADDRESS, isReady } from "../../harness/cluster/cluster.ts";
+import { test } from "../../harness/cluster/fixtures.ts";
+import { eventsOf, soon } from "../../harness/cluster/reading.ts";
 import { csiPair, pod, storageClass, uses } from "../../harness/objects.ts";
 import { suite } from "../../harness/suite.ts";
 import { until } from "../../harness/util.ts";

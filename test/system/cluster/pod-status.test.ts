@@ -4,12 +4,12 @@ import { createServer } from "node:http";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { DRIVER } from "../../csi-driver/driver.ts";
-import { switchable } from "../../harness/api-outage.ts";
-import { test } from "../../harness/cluster-fixtures.ts";
-import { eventsOf, inUse, soon } from "../../harness/cluster-objects.ts";
-import { Containerd } from "../../harness/containerd.ts";
-import { MOST_CPU, plugWidget } from "../../harness/containers.ts";
+import { switchable } from "../../harness/cluster/api-outage.ts";
+import { test } from "../../harness/cluster/fixtures.ts";
+import { eventsOf, inUse, soon } from "../../harness/cluster/reading.ts";
 import { csiPair, pod, uses } from "../../harness/objects.ts";
+import { Containerd } from "../../harness/runtime/containerd.ts";
+import { MOST_CPU, plugWidget } from "../../harness/runtime/containers.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, mountsUnder, put, read, until } from "../../harness/util.ts";
 

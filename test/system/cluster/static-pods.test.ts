@@ -1,12 +1,12 @@
 import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { switchable } from "../../harness/api-outage.ts";
-import { ADDRESS, isReady } from "../../harness/cluster.ts";
-import { test } from "../../harness/cluster-fixtures.ts";
-import { eventsOf, HASH, soon } from "../../harness/cluster-objects.ts";
-import { SECOND_IMAGE } from "../../harness/containerd.ts";
+import { switchable } from "../../harness/cluster/api-outage.ts";
+import { ADDRESS, isReady } from "../../harness/cluster/cluster.ts";
+import { test } from "../../harness/cluster/fixtures.ts";
+import { eventsOf, HASH, soon } from "../../harness/cluster/reading.ts";
 import { configMap, IMAGE, pod } from "../../harness/objects.ts";
+import { SECOND_IMAGE } from "../../harness/runtime/containerd.ts";
 import { suite } from "../../harness/suite.ts";
 import { put, read, until } from "../../harness/util.ts";
 

@@ -2,13 +2,13 @@ import { existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { DRIVER, failure } from "../../csi-driver/driver.ts";
-import { apiProxy } from "../../harness/api-proxy.ts";
-import { ATTACHMENTS } from "../../harness/attacher.ts";
-import { ADDRESS, isReady } from "../../harness/cluster.ts";
-import { test } from "../../harness/cluster-fixtures.ts";
-import { inUse } from "../../harness/cluster-objects.ts";
-import { Containerd } from "../../harness/containerd.ts";
-import { loopDevicesOf } from "../../harness/isolation.ts";
+import { apiProxy } from "../../harness/cluster/api-proxy.ts";
+import { ATTACHMENTS } from "../../harness/cluster/attacher.ts";
+import { ADDRESS, isReady } from "../../harness/cluster/cluster.ts";
+import { test } from "../../harness/cluster/fixtures.ts";
+import { inUse } from "../../harness/cluster/reading.ts";
+import { secondMachine } from "../../harness/cluster/second-machine.ts";
+import { loopDevicesOf } from "../../harness/isolation/isolation.ts";
 import {
   boundPair,
   claim,
@@ -21,7 +21,7 @@ import {
   uses,
   workload,
 } from "../../harness/objects.ts";
-import { secondMachine } from "../../harness/second-machine.ts";
+import { Containerd } from "../../harness/runtime/containerd.ts";
 import { suite } from "../../harness/suite.ts";
 import { TOP } from "../../harness/tools.ts";
 import { directoryWith, mountsUnder, put, read, until } from "../../harness/util.ts";

@@ -3,9 +3,9 @@ import { createHash, randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { shell } from "../../harness/containers.ts";
 import { test } from "../../harness/fixtures.ts";
 import { container, IDLE, pod, uses } from "../../harness/objects.ts";
+import { shell } from "../../harness/runtime/containers.ts";
 import { suite } from "../../harness/suite.ts";
 import { Daemon, list, MAIN, put, run, until } from "../../harness/util.ts";
 

@@ -1,8 +1,8 @@
 import { expect } from "vitest";
 import { failure } from "../../csi-driver/driver.ts";
 import { test } from "../../harness/fixtures.ts";
-import { deadMount } from "../../harness/fuse.ts";
 import { claim, container, csiPair, pod, uses } from "../../harness/objects.ts";
+import { deadMount } from "../../harness/storage/fuse.ts";
 import { suite } from "../../harness/suite.ts";
 import { Daemon, until } from "../../harness/util.ts";
 

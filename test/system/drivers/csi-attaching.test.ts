@@ -1,9 +1,9 @@
 import { expect } from "vitest";
 import { worksThenFails } from "../../csi-driver/driver.ts";
-import { claimIn, loop, onLoop, sizes } from "../../harness/claims.ts";
-import { failing } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
 import { csiPair, pod, uses } from "../../harness/objects.ts";
+import { claimIn, loop, onLoop, sizes } from "../../harness/storage/claims.ts";
+import { failing } from "../../harness/storage/csi.ts";
 import { suite } from "../../harness/suite.ts";
 import { until } from "../../harness/util.ts";
 

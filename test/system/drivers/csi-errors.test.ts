@@ -1,10 +1,10 @@
 import { existsSync, mkdirSync, rmdirSync } from "node:fs";
 import { expect, onTestFinished } from "vitest";
 import { DRIVER } from "../../csi-driver/driver.ts";
-import { failing, unpublishWith, user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
-import { deadMount } from "../../harness/fuse.ts";
 import { csiPair, pod, uses } from "../../harness/objects.ts";
+import { failing, unpublishWith, user } from "../../harness/storage/csi.ts";
+import { deadMount } from "../../harness/storage/fuse.ts";
 import { suite } from "../../harness/suite.ts";
 import { Daemon, directoryWith, list, mountAt, put, read, sh, until } from "../../harness/util.ts";
 

@@ -3,10 +3,10 @@ import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { HABITS, LoopDriver } from "../../csi-driver/driver.ts";
 import { runInPod } from "../../csi-driver/pod.ts";
-import { Containerd } from "../../harness/containerd.ts";
-import { loopDevicesOf } from "../../harness/isolation.ts";
+import { loopDevicesOf } from "../../harness/isolation/isolation.ts";
 import { Node } from "../../harness/node.ts";
 import { csiPair, pod, uses } from "../../harness/objects.ts";
+import { Containerd } from "../../harness/runtime/containerd.ts";
 import { suite } from "../../harness/suite.ts";
 import { list, mountsUnder, until } from "../../harness/util.ts";
 

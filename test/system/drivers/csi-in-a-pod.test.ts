@@ -2,10 +2,10 @@ import { realpathSync, symlinkSync } from "node:fs";
 import { expect, onTestFinished } from "vitest";
 import { failure, LoopDriver } from "../../csi-driver/driver.ts";
 import { runInPod } from "../../csi-driver/pod.ts";
-import { failsAgain, mountInside, stagedPath, user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
-import { deadMount } from "../../harness/fuse.ts";
 import { csiPair } from "../../harness/objects.ts";
+import { failsAgain, mountInside, stagedPath, user } from "../../harness/storage/csi.ts";
+import { deadMount } from "../../harness/storage/fuse.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, mountAt, put, read, sh, until } from "../../harness/util.ts";
 

@@ -3,13 +3,13 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { worksThenFails } from "../../csi-driver/driver.ts";
 import { STATE_FILE, SUBMOUNT } from "../../csi-driver/node-calls.ts";
-import { failing, failsAgain, stagedPath, user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
-import { loopDevicesOf } from "../../harness/isolation.ts";
+import { loopDevicesOf } from "../../harness/isolation/isolation.ts";
 import { csiPair } from "../../harness/objects.ts";
+import { failing, failsAgain, stagedPath, user } from "../../harness/storage/csi.ts";
+import { lostAndFound } from "../../harness/storage/volumes.ts";
 import { suite } from "../../harness/suite.ts";
 import { list, mountAt, mountsUnder, put, read } from "../../harness/util.ts";
-import { lostAndFound } from "../../harness/volumes.ts";
 
 suite("what a CSI driver made", ["loop"], () => {
   test("a failed unpublish leaves the submounts of both pods", async ({ csi: node, driver }) => {

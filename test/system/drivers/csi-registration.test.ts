@@ -2,9 +2,9 @@ import { existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { DRIVER, failure } from "../../csi-driver/driver.ts";
-import { user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
 import { csiPair } from "../../harness/objects.ts";
+import { user } from "../../harness/storage/csi.ts";
 import { suite } from "../../harness/suite.ts";
 import { run, until } from "../../harness/util.ts";
 

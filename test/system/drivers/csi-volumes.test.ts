@@ -3,9 +3,9 @@ import { existsSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { DRIVER, failure, LoopDriver, USUAL } from "../../csi-driver/driver.ts";
-import { failing, user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
 import { csiDriver, csiPair, pod, secret, uses } from "../../harness/objects.ts";
+import { failing, user } from "../../harness/storage/csi.ts";
 import { suite } from "../../harness/suite.ts";
 import { mountAt, put, read, run } from "../../harness/util.ts";
 

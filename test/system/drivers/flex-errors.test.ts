@@ -1,14 +1,14 @@
 import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { failsAgain } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
-import { FAIL, flexUser, installFlex, LOOP_FLEX, PLAIN, SUCCEED } from "../../harness/flex.ts";
-import { loopDevicesOf } from "../../harness/isolation.ts";
-import { loopDevice } from "../../harness/loop.ts";
+import { loopDevicesOf } from "../../harness/isolation/isolation.ts";
+import { failsAgain } from "../../harness/storage/csi.ts";
+import { FAIL, flexUser, installFlex, LOOP_FLEX, PLAIN, SUCCEED } from "../../harness/storage/flex.ts";
+import { loopDevice } from "../../harness/storage/loop.ts";
+import { lostAndFound } from "../../harness/storage/volumes.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, list, mountAt, mountsUnder, put, read, sh } from "../../harness/util.ts";
-import { lostAndFound } from "../../harness/volumes.ts";
 
 suite("what a flexVolume driver made", ["loop"], () => {
   test("a failed unmount leaves its files and the mounts below", async ({ makeNode }) => {

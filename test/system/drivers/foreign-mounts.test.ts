@@ -1,11 +1,11 @@
 import { join } from "node:path";
 import { expect } from "vitest";
 import { SUBMOUNT } from "../../csi-driver/node-calls.ts";
-import { failsAgain, mountInside, unpublishWith, user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
-import { FAIL, flexUser, installFlex, LOOP_FLEX, PLAIN, SUCCEED } from "../../harness/flex.ts";
-import { loopDevice } from "../../harness/loop.ts";
 import { boundPair, csiPair } from "../../harness/objects.ts";
+import { failsAgain, mountInside, unpublishWith, user } from "../../harness/storage/csi.ts";
+import { FAIL, flexUser, installFlex, LOOP_FLEX, PLAIN, SUCCEED } from "../../harness/storage/flex.ts";
+import { loopDevice } from "../../harness/storage/loop.ts";
 import { suite } from "../../harness/suite.ts";
 import { Daemon, directoryWith, mountsUnder, put, read, sh, until } from "../../harness/util.ts";
 

@@ -1,6 +1,6 @@
 // Plays the cases of docs/fields.md that need no cluster.
 import { afterAll, beforeAll } from "vitest";
-import { Containerd } from "../../harness/containerd.ts";
+import { Containerd } from "../../harness/runtime/containerd.ts";
 import { suite } from "../../harness/suite.ts";
 import { STANDALONE } from "./cases/all.ts";
 import { play } from "./harness/stage.ts";

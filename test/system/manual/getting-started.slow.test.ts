@@ -3,10 +3,10 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { busyboxImage } from "../../harness/containerd.ts";
+import { inGuest } from "../../harness/isolation/uml.ts";
+import { busyboxImage } from "../../harness/runtime/containerd.ts";
 import { suite } from "../../harness/suite.ts";
 import { TOP } from "../../harness/tools.ts";
-import { inGuest } from "../../harness/uml.ts";
 import { directoryWith, put, read, sh } from "../../harness/util.ts";
 import { stepsOf } from "./page.ts";
 

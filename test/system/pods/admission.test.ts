@@ -1,9 +1,9 @@
 import { totalmem } from "node:os";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { MOST_CPU } from "../../harness/containers.ts";
 import { test } from "../../harness/fixtures.ts";
 import { pod } from "../../harness/objects.ts";
+import { MOST_CPU } from "../../harness/runtime/containers.ts";
 import { suite } from "../../harness/suite.ts";
 import { TOP } from "../../harness/tools.ts";
 

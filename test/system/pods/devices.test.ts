@@ -2,9 +2,9 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { loadServices, serve } from "../../csi-driver/driver.ts";
-import { plugWidget } from "../../harness/containers.ts";
 import { test } from "../../harness/fixtures.ts";
 import { pod } from "../../harness/objects.ts";
+import { plugWidget } from "../../harness/runtime/containers.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, until } from "../../harness/util.ts";
 

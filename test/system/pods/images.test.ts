@@ -1,8 +1,8 @@
 import { expect } from "vitest";
-import { stateIs } from "../../harness/containers.ts";
 import { test } from "../../harness/fixtures.ts";
 import { pod, secret } from "../../harness/objects.ts";
-import { startRegistry } from "../../harness/registry.ts";
+import { stateIs } from "../../harness/runtime/containers.ts";
+import { startRegistry } from "../../harness/runtime/registry.ts";
 import { suite } from "../../harness/suite.ts";
 import { until } from "../../harness/util.ts";
 

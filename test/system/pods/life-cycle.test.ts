@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { SECOND_IMAGE } from "../../harness/containerd.ts";
-import { mainOf, shell, stateIs } from "../../harness/containers.ts";
 import { test } from "../../harness/fixtures.ts";
 import { container, IDLE, pod, secret, workload } from "../../harness/objects.ts";
+import { SECOND_IMAGE } from "../../harness/runtime/containerd.ts";
+import { mainOf, shell, stateIs } from "../../harness/runtime/containers.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, list, put, read, until } from "../../harness/util.ts";
 

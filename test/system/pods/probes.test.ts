@@ -1,8 +1,8 @@
 import { expect } from "vitest";
 import { loadServices } from "../../csi-driver/driver.ts";
-import { mainOf, shell } from "../../harness/containers.ts";
 import { test } from "../../harness/fixtures.ts";
 import { IDLE, pod } from "../../harness/objects.ts";
+import { mainOf, shell } from "../../harness/runtime/containers.ts";
 import { suite } from "../../harness/suite.ts";
 
 suite("probes", ["containerd"], () => {

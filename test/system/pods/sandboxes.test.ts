@@ -1,9 +1,9 @@
 import { tmpdir } from "node:os";
 import { basename } from "node:path";
 import { expect } from "vitest";
-import { shell } from "../../harness/containers.ts";
 import { test } from "../../harness/fixtures.ts";
 import { container, IDLE, pod } from "../../harness/objects.ts";
+import { shell } from "../../harness/runtime/containers.ts";
 import { suite } from "../../harness/suite.ts";
 import { read, run, until } from "../../harness/util.ts";
 

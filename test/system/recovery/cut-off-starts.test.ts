@@ -2,9 +2,9 @@ import { existsSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
 import { expect } from "vitest";
-import { Containerd } from "../../harness/containerd.ts";
 import { test as base } from "../../harness/fixtures.ts";
 import { IMAGE, pod } from "../../harness/objects.ts";
+import { Containerd } from "../../harness/runtime/containerd.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, put, read, run, until } from "../../harness/util.ts";
 

@@ -1,9 +1,9 @@
 import { existsSync, rmSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
 import { boundPair, configMap, pod, uses } from "../../harness/objects.ts";
+import { user } from "../../harness/storage/csi.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, mountsUnder, put, read, sh, until } from "../../harness/util.ts";
 

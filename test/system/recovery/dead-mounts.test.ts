@@ -2,13 +2,13 @@ import { lstatSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { LoopDriver } from "../../csi-driver/driver.ts";
-import { stagedPath, user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
-import { deadMount } from "../../harness/fuse.ts";
 import { container, csiPair, IDLE, pod, secret } from "../../harness/objects.ts";
+import { stagedPath, user } from "../../harness/storage/csi.ts";
+import { deadMount } from "../../harness/storage/fuse.ts";
+import { subPathOf } from "../../harness/storage/volumes.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, mountAt, mountsUnder, put, read, sh, until } from "../../harness/util.ts";
-import { subPathOf } from "../../harness/volumes.ts";
 
 suite("dead mounts", ["loop", "fuse"], () => {
   test("with 50 mounts that never answer, pods come and go, status and plan answer, and SIGTERM ends the agent (kubernetes#31272, #90593)", async ({

@@ -2,10 +2,10 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect } from "vitest";
-import { failing, user } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
-import { loopDevicesOf } from "../../harness/isolation.ts";
+import { loopDevicesOf } from "../../harness/isolation/isolation.ts";
 import { csiPair, pod, uses } from "../../harness/objects.ts";
+import { failing, user } from "../../harness/storage/csi.ts";
 import { suite } from "../../harness/suite.ts";
 import { list, mountAt, mountsUnder, put, read, sh, until } from "../../harness/util.ts";
 

@@ -1,13 +1,13 @@
 import { existsSync, renameSync } from "node:fs";
 import { expect } from "vitest";
-import { idOf } from "../../harness/containers.ts";
-import { pathsSentTo } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
 import { boundPair, claim, csiPair, pod, secret, uses } from "../../harness/objects.ts";
-import { asFormat1, recordFiles, useRoot } from "../../harness/roots.ts";
+import { idOf } from "../../harness/runtime/containers.ts";
+import { pathsSentTo } from "../../harness/storage/csi.ts";
+import { asFormat1, recordFiles, useRoot } from "../../harness/storage/roots.ts";
+import { MEMORY } from "../../harness/storage/volumes.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, list, mountsUnder, put, read, sh, until } from "../../harness/util.ts";
-import { MEMORY } from "../../harness/volumes.ts";
 
 suite("a root that is moved or copied", ["loop", "containerd"], () => {
   test("records name no place, but for what a driver was told", async ({ makeNode }) => {

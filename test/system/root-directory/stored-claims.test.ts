@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { test } from "../../harness/fixtures.ts";
 import { claim, pod, uses } from "../../harness/objects.ts";
-import { OLD_MANIFESTS, OLD_ROOT, relocate, unpackOldRoot } from "../../harness/old-root.ts";
+import { OLD_MANIFESTS, OLD_ROOT, relocate, unpackOldRoot } from "../../harness/storage/old-root.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, list, put, read, sh, until } from "../../harness/util.ts";
 

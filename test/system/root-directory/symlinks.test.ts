@@ -3,14 +3,14 @@ import { join, relative } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { LoopDriver } from "../../csi-driver/driver.ts";
 import { runInPod } from "../../csi-driver/pod.ts";
-import { idOf } from "../../harness/containers.ts";
-import { pathsSentTo } from "../../harness/csi.ts";
 import { test } from "../../harness/fixtures.ts";
 import { boundPair, claim, csiPair, pod, uses } from "../../harness/objects.ts";
-import { asFormat1, linkElsewhere, useRoot } from "../../harness/roots.ts";
+import { idOf } from "../../harness/runtime/containers.ts";
+import { pathsSentTo } from "../../harness/storage/csi.ts";
+import { asFormat1, linkElsewhere, useRoot } from "../../harness/storage/roots.ts";
+import { MEMORY } from "../../harness/storage/volumes.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, list, mountsUnder, read, sh, until } from "../../harness/util.ts";
-import { MEMORY } from "../../harness/volumes.ts";
 
 const released = (driver) => until(() => driver.log.at(-1) === "ControllerUnpublish");
 

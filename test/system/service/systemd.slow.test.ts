@@ -1,9 +1,9 @@
 import { existsSync } from "node:fs";
 import { expect, test } from "vitest";
+import { inGuest } from "../../harness/isolation/uml.ts";
 import { manifest, pod } from "../../harness/objects.ts";
 import { suite } from "../../harness/suite.ts";
 import { TOP, WITH_TYPESCRIPT } from "../../harness/tools.ts";
-import { inGuest } from "../../harness/uml.ts";
 import { directoryWith, list, MAIN, put, read, run, sh } from "../../harness/util.ts";
 
 const BARE = "[Unit]\nDefaultDependencies=no\n";

@@ -6,11 +6,11 @@ import { Host } from "../../../plugins/host/host.ts";
 import { Layout } from "../../../plugins/host/layout.ts";
 import { ownSlice } from "../../../plugins/host/tasks/ownership.ts";
 import { test } from "../../harness/fixtures.ts";
-import { loopDevice } from "../../harness/loop.ts";
 import { boundPair, pod, secret, uses } from "../../harness/objects.ts";
+import { loopDevice } from "../../harness/storage/loop.ts";
+import { inGroup, notesOf } from "../../harness/storage/volumes.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, modeOf, mountAt, sh, until } from "../../harness/util.ts";
-import { inGroup, notesOf } from "../../harness/volumes.ts";
 
 const ownership = (path) => `${statSync(path).gid} ${modeOf(path)}`;
 

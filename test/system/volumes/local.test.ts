@@ -2,11 +2,11 @@ import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { test } from "../../harness/fixtures.ts";
-import { loopDevice } from "../../harness/loop.ts";
 import { boundPair, pod, uses } from "../../harness/objects.ts";
+import { loopDevice } from "../../harness/storage/loop.ts";
+import { inGroup, notesOf } from "../../harness/storage/volumes.ts";
 import { suite } from "../../harness/suite.ts";
 import { directoryWith, list, mountAt, put, read, sh } from "../../harness/util.ts";
-import { inGroup, notesOf } from "../../harness/volumes.ts";
 
 suite("local volumes on block devices", ["loop"], () => {
   const onDevice = (path, more = {}) => boundPair("disk", { local: { path, ...more }, mountOptions: ["noatime"] });

@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { bundledForGuest, inGuest } from "../../harness/isolation/uml.ts";
 import { suite } from "../../harness/suite.ts";
 import { TOP } from "../../harness/tools.ts";
-import { bundledForGuest, inGuest } from "../../harness/uml.ts";
 import { read } from "../../harness/util.ts";
 
 const SERVER = `

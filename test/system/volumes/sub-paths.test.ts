@@ -3,9 +3,9 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { test } from "../../harness/fixtures.ts";
 import { configMap, pod } from "../../harness/objects.ts";
+import { subPathOf } from "../../harness/storage/volumes.ts";
 import { suite } from "../../harness/suite.ts";
 import { Daemon, directoryWith, list, modeOf, mountsUnder, put, read, sh, until } from "../../harness/util.ts";
-import { subPathOf } from "../../harness/volumes.ts";
 
 const bindOf = (web, volume) => join(web.directory, "volume-subpaths", volume, "main/0");
 

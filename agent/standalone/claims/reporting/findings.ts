@@ -1,8 +1,8 @@
 /** What a dry run says of the claims, once their steps have been rehearsed. */
 import { fullName } from "../../../../lib/kubernetes/objects.ts";
 import type { Problem } from "../../../../lib/problem.ts";
-import type { ClaimReport } from "../report.ts";
 import type { ClaimsWorld } from "../world.ts";
+import type { ClaimReport } from "./claim-report.ts";
 
 function planNotes({ claim, state, waitingFor, provisioned, notes = [] }: ClaimReport): Problem[] {
   if (waitingFor) return [{ reason: "WaitForFirstConsumer", message: `claim ${claim} waits for ${waitingFor}` }];

@@ -3,9 +3,9 @@ import { type Claim, fullName, type PersistentVolume } from "../../../../lib/kub
 import { bytesAsQuantity } from "../../../../lib/kubernetes/quantity.ts";
 import type { Binder } from "../binding/binder.ts";
 import { type ClaimRecord, claimKey } from "../records.ts";
-import type { ClaimReport } from "../report.ts";
 import { capacityOf, classNameOf } from "../specs.ts";
 import { boundVolume, type ClaimsWorld } from "../world.ts";
+import type { ClaimReport } from "./claim-report.ts";
 import { notesOn } from "./notes.ts";
 
 function stateOf(record: ClaimRecord | undefined, volume: PersistentVolume | undefined): ClaimReport["state"] {

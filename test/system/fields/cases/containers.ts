@@ -1,7 +1,7 @@
 import { expect } from "vitest";
-import { SECOND_IMAGE } from "../../../harness/containerd.ts";
-import { loopDevice } from "../../../harness/loop.ts";
 import { boundPair, configMap, container, IDLE, uses } from "../../../harness/objects.ts";
+import { SECOND_IMAGE } from "../../../harness/runtime/containerd.ts";
+import { loopDevice } from "../../../harness/storage/loop.ts";
 import { alone, becomes, containerHas, containing, prints, sandboxHas, sets } from "../harness/case.ts";
 
 const reportOf = async (stage) => (await stage.report()).containers.at(-1);

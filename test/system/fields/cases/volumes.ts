@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { expect } from "vitest";
 import { DRIVER, LoopDriver } from "../../../csi-driver/driver.ts";
-import { SECOND_IMAGE } from "../../../harness/containerd.ts";
-import { installFlex, PLAIN, SUCCEED } from "../../../harness/flex.ts";
 import { boundPair, configMap, csiDriver, IMAGE, secret } from "../../../harness/objects.ts";
+import { SECOND_IMAGE } from "../../../harness/runtime/containerd.ts";
+import { installFlex, PLAIN, SUCCEED } from "../../../harness/storage/flex.ts";
 import { directoryWith, put, sh } from "../../../harness/util.ts";
 import { ABLE_NODE } from "../harness/able-node.ts";
 import { becomes, containing, prints, sets } from "../harness/case.ts";

@@ -1,6 +1,6 @@
+import { test as base } from "../fixtures.ts";
 import { startAttacher } from "./attacher.ts";
 import { Cluster } from "./cluster.ts";
-import { test as base } from "./fixtures.ts";
 
 let shared;
 let serial = 0;

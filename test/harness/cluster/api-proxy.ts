@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { createServer, request } from "node:https";
-import { read } from "./util.ts";
+import { read } from "../util.ts";
 
 /** Stands before a cluster's API server. `intercept(request, response)` returns true for what it keeps from the server. */
 export async function apiProxy(cluster, intercept) {

@@ -2,7 +2,7 @@
 import { spawnSync } from "node:child_process";
 import { existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { CACHE, exists, KUBERNETES, missingPackages, PACKAGES, UNPACKED } from "./tools.ts";
+import { CACHE, exists, KUBERNETES, missingPackages, PACKAGES, UNPACKED } from "../tools.ts";
 
 function run(file, args, env = {}) {
   const { status, stdout, stderr, error } = spawnSync(file, args, {

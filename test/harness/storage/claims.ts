@@ -1,7 +1,7 @@
 // What the tests of standalone claims share.
-import { DRIVER } from "../csi-driver/driver.ts";
-import { claim, storageClass } from "./objects.ts";
-import { until } from "./util.ts";
+import { DRIVER } from "../../csi-driver/driver.ts";
+import { claim, storageClass } from "../objects.ts";
+import { until } from "../util.ts";
 
 /** The class of the test driver, and a claim of that class. */
 export const loop = (more = {}) => storageClass("loop", DRIVER, { allowVolumeExpansion: true, ...more });

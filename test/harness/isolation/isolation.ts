@@ -3,7 +3,7 @@ import { spawnSync } from "node:child_process";
 import { existsSync, mkdtempSync, readdirSync, readFileSync, realpathSync, rmdirSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
-import { PATH, TOP, UNPACKED, unshareFlags } from "./tools.ts";
+import { PATH, TOP, UNPACKED, unshareFlags } from "../tools.ts";
 
 const CGROUPS = "/sys/fs/cgroup";
 
@@ -46,7 +46,7 @@ export function isolated() {
   };
   if (flags) env.VOLUMELET_TEST_ISOLATION = flags.includes("--user") ? "user" : "root";
   return {
-    prefix: flags ? ["unshare", ...flags, join(TOP, "test/harness/enter.sh")] : [],
+    prefix: flags ? ["unshare", ...flags, join(TOP, "test/harness/isolation/enter.sh")] : [],
     env,
     cleanUp() {
       // Loop devices and cgroups belong to the whole machine.

@@ -2,7 +2,7 @@
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import grpc from "@grpc/grpc-js";
-import { loadServices, serve } from "../csi-driver/driver.ts";
+import { loadServices, serve } from "../../csi-driver/driver.ts";
 
 export const shell = (script) => ["sh", "-c", script];
 export const mainOf = ({ containers }) => containers.find(({ name }) => name === "main") ?? {};
@@ -14,7 +14,7 @@ export const MOST_CPU = { requests: { cpu: `${availableParallelism() * 700}m` } 
 
 /** Registers a plugin with one widget. Returns a function that stops it. */
 export async function plugWidget(node) {
-  const { v1beta1 } = loadServices(new URL("../../agent/pods/devices/device-plugin.proto", import.meta.url));
+  const { v1beta1 } = loadServices(new URL("../../../agent/pods/devices/device-plugin.proto", import.meta.url));
   const directory = join(node.root, "device-plugins");
   const handlers = {
     GetDevicePluginOptions: (_call, answer) => answer(null, {}),

@@ -1,7 +1,7 @@
 // Pods that use every volume type and option that runs here, and most of what else a container can see.
-import { DRIVER } from "../csi-driver/driver.ts";
-import { boundPair, configMap, container, csiDriver, csiPair, IDLE, pod, secret, uses } from "./objects.ts";
-import { directoryWith, put } from "./util.ts";
+import { DRIVER } from "../../csi-driver/driver.ts";
+import { boundPair, configMap, container, csiDriver, csiPair, IDLE, pod, secret, uses } from "../objects.ts";
+import { directoryWith, put } from "../util.ts";
 
 const anyNode = {
   nodeAffinity: {

@@ -1,7 +1,7 @@
 // What the tests of several kinds of volume share.
 import { expect } from "vitest";
-import { boundPair, pod, uses } from "./objects.ts";
-import { list } from "./util.ts";
+import { boundPair, pod, uses } from "../objects.ts";
+import { list } from "../util.ts";
 
 export const MEMORY = { emptyDir: { medium: "Memory" } };
 

@@ -5,9 +5,9 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import grpc from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
-import { IMAGE } from "./objects.ts";
-import { TOP, UNPACKED } from "./tools.ts";
-import { Daemon, directoryWith, put, run, sh, until } from "./util.ts";
+import { IMAGE } from "../objects.ts";
+import { TOP, UNPACKED } from "../tools.ts";
+import { Daemon, directoryWith, put, run, sh, until } from "../util.ts";
 
 export const SECOND_IMAGE = "volumelet.test/busybox:2";
 export const sha256 = (bytes) => `sha256:${createHash("sha256").update(bytes).digest("hex")}`;

@@ -1,7 +1,7 @@
 // The real kubelet, for comparison.
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { Daemon, directoryWith, put, read, sh } from "./util.ts";
+import { Daemon, directoryWith, put, read, sh } from "../util.ts";
 
 /** The kubelet would rewrite these settings of the whole machine, unless they already read as it wants. */
 const WANTED_SETTINGS = {

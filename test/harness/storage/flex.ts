@@ -1,7 +1,7 @@
 import { join } from "node:path";
-import { pod } from "./objects.ts";
-import { TOP } from "./tools.ts";
-import { put, read } from "./util.ts";
+import { pod } from "../objects.ts";
+import { TOP } from "../tools.ts";
+import { put, read } from "../util.ts";
 
 /** The attachable example driver. */
 export const LOOP_FLEX = join(TOP, "fixtures/flex/example~loop/loop");

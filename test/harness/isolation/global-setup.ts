@@ -1,8 +1,8 @@
 import { execFileSync } from "node:child_process";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { TOP } from "../tools.ts";
 import { cgroupsNamed, removeCgroups } from "./isolation.ts";
-import { TOP } from "./tools.ts";
 
 export default function setUp() {
   // The system tests run the built command.

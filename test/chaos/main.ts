@@ -1,5 +1,5 @@
 // npm run chaos -- [KILLS] [SEED]
-import { churn } from "./chaos/churn.ts";
+import { churn } from "./churn.ts";
 
 const [kills = 200, seed = 1] = process.argv.slice(2).map(Number);
 const { calls } = await churn({ kills, seed, onKill: (count) => count % 20 === 0 && console.log(`${count} kills`) });

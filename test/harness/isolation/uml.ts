@@ -1,8 +1,8 @@
 // A second kernel on this machine's files, for what the host's kernel or PID 1 cannot show.
 import { basename, join } from "node:path";
 import { build } from "esbuild";
-import { TOP } from "./tools.ts";
-import { directoryWith, put, run } from "./util.ts";
+import { TOP } from "../tools.ts";
+import { directoryWith, put, run } from "../util.ts";
 
 /** Makes one JavaScript file of a script for the guest, where a loader would be slow and could keep no cache. */
 export async function bundledForGuest(script) {

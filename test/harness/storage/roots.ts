@@ -1,7 +1,7 @@
 // Root directories under other names, and in other places.
 import { mkdirSync, readdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { directoryWith, read } from "./util.ts";
+import { directoryWith, read } from "../util.ts";
 
 /** Gives the node's agent and commands another root from now on. */
 export function useRoot(node, root) {

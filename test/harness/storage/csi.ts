@@ -1,7 +1,7 @@
 // What the tests of CSI volumes share.
-import { failure } from "../csi-driver/driver.ts";
-import { pod, uses } from "./objects.ts";
-import { sh } from "./util.ts";
+import { failure } from "../../csi-driver/driver.ts";
+import { pod, uses } from "../objects.ts";
+import { sh } from "../util.ts";
 
 /** A pod that has a claim at /data. */
 export const user = (name, claim = "disk", more = {}) => pod(name, { data: uses(claim) }, more);

@@ -1,11 +1,11 @@
-// Has a release write a root directory, and packs it as a fixture: node --import tsx test/isolate.ts test/record-root.ts MAIN_JS ARCHIVE
+// Has a release write a root directory, and packs it as a fixture: node --import tsx test/isolate.ts test/harness/storage/record-old-root.ts MAIN_JS ARCHIVE
 import { mkdirSync } from "node:fs";
-import { DRIVER, LoopDriver, worksThenFails } from "./csi-driver/driver.ts";
-import { onLoop } from "./harness/claims.ts";
-import { Node } from "./harness/node.ts";
-import { boundPair, claim, configMap, pod, secret, storageClass, uses, workload } from "./harness/objects.ts";
-import { OLD_MANIFESTS, OLD_ROOT, relocate } from "./harness/old-root.ts";
-import { Daemon, directoryWith, put, sh, until } from "./harness/util.ts";
+import { DRIVER, LoopDriver, worksThenFails } from "../../csi-driver/driver.ts";
+import { Node } from "../node.ts";
+import { boundPair, claim, configMap, pod, secret, storageClass, uses, workload } from "../objects.ts";
+import { Daemon, directoryWith, put, sh, until } from "../util.ts";
+import { onLoop } from "./claims.ts";
+import { OLD_MANIFESTS, OLD_ROOT, relocate } from "./old-root.ts";
 
 if (process.env.VOLUMELET_TEST_ISOLATION !== "root")
   throw new Error("this mounts over /var/lib: run it through test/isolate.ts");

@@ -1,5 +1,5 @@
 // Reading what a node has written to the API server.
-import { until } from "./util.ts";
+import { until } from "../util.ts";
 
 export const HASH = "kubernetes.io/config.hash";
 

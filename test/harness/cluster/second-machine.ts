@@ -1,4 +1,4 @@
-import { Daemon, sh, until } from "./util.ts";
+import { Daemon, sh, until } from "../util.ts";
 
 /** Mount, network and host name namespaces for another node, on the cluster's bridge. */
 export async function secondMachine(number) {

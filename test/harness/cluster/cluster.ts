@@ -1,7 +1,7 @@
 // A real control plane in the test's namespaces.
 import { Agent, request } from "node:https";
 import { join } from "node:path";
-import { Daemon, directoryWith, put, run, sh, until } from "./util.ts";
+import { Daemon, directoryWith, put, run, sh, until } from "../util.ts";
 
 /** The test's own address, on a bridge in its own network namespace. */
 export const ADDRESS = "10.99.0.1";

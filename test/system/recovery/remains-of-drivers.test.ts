@@ -1,16 +1,16 @@
 // What an earlier release, a backup or a walk that was cut short leaves on the disk.
 import { mkdirSync, rmdirSync, writeFileSync } from "node:fs";
 import { expect, onTestFinished } from "vitest";
-import { silentLog } from "../../lib/log.ts";
-import { Host } from "../../plugins/host/host.ts";
-import { Layout } from "../../plugins/host/layout.ts";
-import { failure, LoopDriver } from "../csi-driver/driver.ts";
-import { STATE_FILE } from "../csi-driver/node-calls.ts";
-import { test } from "../harness/fixtures.ts";
-import { csiPair, pod, uses } from "../harness/objects.ts";
-import { asFormat1, linkElsewhere, recordFiles, useRoot } from "../harness/roots.ts";
-import { suite } from "../harness/suite.ts";
-import { directoryWith, mountsUnder, put, read, sh, until } from "../harness/util.ts";
+import { silentLog } from "../../../lib/log.ts";
+import { Host } from "../../../plugins/host/host.ts";
+import { Layout } from "../../../plugins/host/layout.ts";
+import { failure, LoopDriver } from "../../csi-driver/driver.ts";
+import { STATE_FILE } from "../../csi-driver/node-calls.ts";
+import { test } from "../../harness/fixtures.ts";
+import { csiPair, pod, uses } from "../../harness/objects.ts";
+import { asFormat1, linkElsewhere, recordFiles, useRoot } from "../../harness/storage/roots.ts";
+import { suite } from "../../harness/suite.ts";
+import { directoryWith, mountsUnder, put, read, sh, until } from "../../harness/util.ts";
 
 /** The contents of the files of that name in lost+found, a line each. */
 const keptFiles = (node, name) => sh('find "$1/volumelet/lost+found" -name "$2" -exec cat {} +', node.root, name);

@@ -1,7 +1,7 @@
 // A real image registry on loopback.
 import { join } from "node:path";
+import { Daemon, directoryWith, put, sh, until } from "../util.ts";
 import { busyboxImage, sha256 } from "./containerd.ts";
-import { Daemon, directoryWith, put, sh, until } from "./util.ts";
 
 const OCI = "application/vnd.oci.image";
 

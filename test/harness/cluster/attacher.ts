@@ -1,5 +1,5 @@
 // Plays a CSI driver's external-attacher.
-import { until } from "./util.ts";
+import { until } from "../util.ts";
 
 export const ATTACHMENTS = "/apis/storage.k8s.io/v1/volumeattachments";
 

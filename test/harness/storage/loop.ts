@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { directoryWith, sh } from "./util.ts";
+import { directoryWith, sh } from "../util.ts";
 
 /** A blank loop device. It is detached when the test file ends. */
 export function loopDevice(size = "32M") {

@@ -1,5 +1,5 @@
-import type { Noted, Problem } from "../../../lib/problem.ts";
-import type { VolumeStats } from "../../../plugins/plugin.ts";
+import type { Noted, Problem } from "../../../../lib/problem.ts";
+import type { VolumeStats } from "../../../../plugins/plugin.ts";
 
 /** The fields are part of `status -o json`. */
 export interface ClaimReport extends Noted {

@@ -1,10 +1,10 @@
-// The root directory that release 0.1.0 wrote, from fixtures/root-format-1.tar.gz. test/record-root.ts made it.
+// The root directory that release 0.1.0 wrote, from fixtures/root-format-1.tar.gz. test/harness/storage/record-old-root.ts made it.
 
 import { rmSync } from "node:fs";
 import { join } from "node:path";
+import { TOP } from "../tools.ts";
+import { read, sh } from "../util.ts";
 import { useRoot } from "./roots.ts";
-import { TOP } from "./tools.ts";
-import { read, sh } from "./util.ts";
 
 export const ARCHIVE = join(TOP, "fixtures/root-format-1.tar.gz");
 export const OLD_ROOT = "/var/lib/kubelet";
