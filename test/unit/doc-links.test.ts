@@ -48,3 +48,9 @@ test("every guarantee names a test, and every test file that the page names exis
   const inProse = captures(page, /`(test\/.*?)`/g);
   expect([...inTables, ...inProse].filter((file) => !existsSync(join(TOP, file)))).toEqual([]);
 });
+
+test("every file and directory that the architecture names exists", () => {
+  const paths = captures(read(TOP, "docs/architecture.md"), /`((?:agent|plugins|cri|lib|scripts|fixtures)\/.*?)`/g);
+  expect(paths).not.toEqual([]);
+  expect(paths.filter((path) => !existsSync(join(TOP, path)))).toEqual([]);
+});
