@@ -30,6 +30,8 @@ export class Containers {
   readonly #performer: Performer;
   /** What the last look found. Unset for a pod that is to stop. */
   #actions: PodActions | undefined;
+  /** When the last look decided on them. */
+  #decidedAt = 0;
   /** The sandbox whose host ports have been looked into. */
   #portsChecked: string | undefined;
 
@@ -72,7 +74,7 @@ export class Containers {
 
   /** When something next falls due, or what is shown changes. */
   get alarm(): number {
-    return this.#backOffs.alarm(this.#starts);
+    return this.#backOffs.alarm(this.#starts, this.#decidedAt);
   }
 
   /** Whether a container is being held back, or something else is wrong. */
@@ -136,6 +138,7 @@ export class Containers {
     // No successor may start beside a lost task. A stop sees to it after the containers that CRI does show.
     if (!terminating) await this.#runs.endLostTasks(state);
     this.#probes.follow(pod, state, { terminating });
+    this.#decidedAt = Date.now();
     if (!pod || terminating) {
       this.#actions = undefined;
       return state;

@@ -40,11 +40,14 @@ export class BackOffs {
 
   isDue = (start: Start): boolean => this.#startsAt(start) <= Date.now();
 
-  /** When one of the starts next falls due, or what is shown changes. */
-  alarm(starts: Start[]): number {
+  /**
+   * When one of the starts next falls due, or what is shown changes. It counts from `decidedAt`, not from now:
+   * a start that fell due in between has not been made, and nothing else would wake the pod for it.
+   */
+  alarm(starts: Start[], decidedAt: number): number {
     const due = starts.map((start) => this.#startsAt(start));
     const shown = [...this.#failures.values()].map(({ at }) => at + PULL_ERROR_SHOWN_MS);
-    return Math.min(...[...due, ...shown].filter((at) => at > Date.now()));
+    return Math.min(...[...due, ...shown].filter((at) => at > decidedAt));
   }
 
   waiting({ container: { name, image = "" }, notBefore }: Start): Waiting | undefined {
