@@ -107,16 +107,18 @@ export function containerSecurity(
     ...own,
   };
   const user: ImageUser = runAsUser === undefined ? imageUser : { uid: runAsUser };
+  const { name, namespace, uid } = pod.metadata;
+  const where = `(pod: "${name}_${namespace}(${uid})", container: ${container.name})`;
   if (runAsNonRoot && "name" in user) {
     throw new Error(
-      `container has runAsNonRoot and image has non-numeric user (${user.name}), cannot verify user is non-root; set runAsUser`,
+      `container has runAsNonRoot and image has non-numeric user (${user.name}), cannot verify user is non-root ${where}; set runAsUser`,
     );
   }
   if (runAsNonRoot && "uid" in user && user.uid === 0)
     throw new Error(
       runAsUser === undefined
-        ? "container has runAsNonRoot and image will run as root"
-        : "container's runAsUser breaks non-root policy: it has runAsNonRoot",
+        ? `container has runAsNonRoot and image will run as root ${where}`
+        : `container's runAsUser breaks non-root policy ${where}: it has runAsNonRoot`,
     );
 
   const appArmor = appArmorOf(pod, container);
