@@ -11,7 +11,7 @@ import { podStatus, type StatusInputs, type Waiting } from "../status/status.ts"
 import { isDue, latestRun, type PodActions, podActions, type Start } from "./actions.ts";
 import { addressOf } from "./network.ts";
 import type { ContainerParts } from "./parts.ts";
-import { removePod } from "./removal.ts";
+import { removePod, removeRun } from "./removal.ts";
 import { Runs } from "./runs.ts";
 import { BackOffs } from "./start/back-offs.ts";
 import { unmappedHostPorts } from "./start/host-ports.ts";
@@ -61,7 +61,7 @@ export class Containers {
 
   /** Whether a process of the pod may exist, be it one that the runtime does not show. */
   get mayRun(): boolean {
-    return isAlive(this.state) || this.#runs.mayHideTask;
+    return isAlive(this.state) || this.#runs.mayHideTask || this.#runs.unstarted.length > 0;
   }
 
   get ending(): PodActions["ending"] {
@@ -185,6 +185,14 @@ export class Containers {
     const state = await context.engine.runtime.whileStopping(this.#runs.uid, stopAndLook).finally(() => unbinding);
     await this.#runs.endLostTasks(state);
     if (isAlive(state)) throw new Error("the runtime still shows the pod as running");
+    if (!leaving) await this.#removeUnstarted();
+  }
+
+  /** The runtime refuses to remove a container while it starts, so this proves that no task is about to show. */
+  async #removeUnstarted(): Promise<void> {
+    const { unstarted } = this.#runs;
+    for (const run of unstarted) await removeRun(run, this.#parts);
+    if (unstarted.length > 0) await this.#runs.look({ proof: true });
   }
 
   /** Has the runtime forget a pod that has been stopped. */

@@ -38,6 +38,11 @@ export class Runs {
     return this.state.containers.some((run) => this.#mayHaveTask(run));
   }
 
+  /** Containers that are only created. The start of one may still be under way, for an agent that was killed. */
+  get unstarted(): ContainerState[] {
+    return this.state.containers.filter(({ state }) => state === "created");
+  }
+
   notesOn({ id }: ContainerState): RunNotes {
     const notes = this.#notes.get(id) ?? {};
     this.#notes.set(id, notes);
