@@ -153,6 +153,8 @@ export interface VolumePlugin<Config = unknown> {
   unmount(ref: MountRef, signal: AbortSignal): Promise<void>;
 
   attach?(request: DeviceRequest<Config>, signal: AbortSignal): Promise<Attachment>;
+  /** What is recorded before `attach`, and is all that `detach` gets if that never succeeds. This does no I/O. */
+  attachmentInDoubt?(config: Config): Attachment | undefined;
   detach?(ref: DeviceRef, signal: AbortSignal): Promise<void>;
   /** Learns how a volume that a cluster's controller has attached can be reached. */
   attached?(request: DeviceRequest<Config>, devicePath: string, signal: AbortSignal): Promise<Attachment>;

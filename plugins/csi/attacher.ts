@@ -6,12 +6,22 @@ import { capabilityOf, widestMode } from "./capability.ts";
 import type { CsiVolume } from "./describe.ts";
 import type { CsiDrivers } from "./drivers.ts";
 
-/** Stands in the place of an empty publish context, to tell that a controller has attached the volume. */
+/** Stands in the place of an empty publish context, to tell that a controller has attached the volume, or may have. */
 const PUBLISHED = "volumelet/published";
 
 /** The driver never sees that mark. */
 export const publishContextOf = (attachment: Attachment = {}): Attachment =>
   PUBLISHED in attachment ? {} : attachment;
+
+/** An attachment that is not empty is a controller's work, which nobody else can finish or undo. */
+function expectNoAttachment(driver: string, attachment: Attachment, verb: string): void {
+  if (Object.keys(attachment).length === 0) return;
+  const did = attachment[PUBLISHED] === "maybe" ? "may have attached" : "attached";
+  throw refusal(
+    "DriverNotRegistered",
+    `the controller of ${driver} ${did} the volume, and is not here to ${verb}. Give its socket with --csi-endpoint`,
+  );
+}
 
 export class Attacher {
   readonly #drivers: CsiDrivers;
@@ -28,9 +38,14 @@ export class Attacher {
     if (Object.keys(secrets.attach).length > 0) this.#secrets.set(`${driver}^${id}`, secrets.attach);
   }
 
+  inDoubt({ driver }: CsiVolume): Attachment | undefined {
+    return this.#drivers.controllerCan(driver, "PUBLISH_UNPUBLISH_VOLUME") ? { [PUBLISHED]: "maybe" } : undefined;
+  }
+
   /** ControllerPublishVolume comes before NodeStageVolume, and its answer is passed on to it. */
-  async attach({ config }: DeviceRequest<CsiVolume>, signal: AbortSignal): Promise<Attachment> {
+  async attach({ config, attachment = {} }: DeviceRequest<CsiVolume>, signal: AbortSignal): Promise<Attachment> {
     const controller = this.#drivers.controller(config.driver, signal);
+    if (!controller) expectNoAttachment(config.driver, attachment, "attach it again");
     if (!controller?.info.has("PUBLISH_UNPUBLISH_VOLUME")) return {};
     this.remember(config);
     const { publishContext } = await controller.call("ControllerPublishVolume", {
@@ -49,12 +64,7 @@ export class Attacher {
   async detach({ id: key, handle, attachment = {} }: DeviceRef, signal: AbortSignal): Promise<void> {
     const { driver = "", id, secretName: name, secretNamespace: namespace } = handle;
     const controller = this.#drivers.controller(driver, signal);
-    if (!controller && Object.keys(attachment).length > 0) {
-      throw refusal(
-        "DriverNotRegistered",
-        `the controller of ${driver} attached the volume, and is not here to detach it. Give its socket with --csi-endpoint`,
-      );
-    }
+    if (!controller) expectNoAttachment(driver, attachment, "detach it");
     if (!controller?.info.has("PUBLISH_UNPUBLISH_VOLUME")) return;
     let secrets = this.#secrets.get(key);
     try {

@@ -65,6 +65,7 @@ export function csi({ host, drivers, objects, nodeName, republishMs, cluster }: 
         throw new Error("in a cluster only the controller attaches CSI volumes: set --enable-controller-attach-detach");
       return attacher.attach(request, signal);
     },
+    attachmentInDoubt: (config) => (cluster ? undefined : attacher.inDoubt(config)),
     attached,
     detach: async (ref, signal) => (cluster ? undefined : attacher.detach(ref, signal)),
     mountDevice: (request, signal) => node.stage(request, signal),

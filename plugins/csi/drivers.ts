@@ -154,6 +154,11 @@ export class CsiDrivers {
     return undefined;
   }
 
+  /** Whether a controller with this capability is here now. */
+  controllerCan(name: string, capability: string): boolean {
+    return this.#find(name, "controller")?.controller?.has(capability) ?? false;
+  }
+
   /** The node services, by driver. One whose driver is restarting is left out. */
   nodes(): Map<string, NodeService> {
     return new Map(

@@ -60,6 +60,7 @@ export class Executor {
     const undo = begin(operation, actual);
     let started = false;
     try {
+      if (operation.op === "attach") this.#noteAttempt(operation.wanted);
       // Setting up needs its record first. Teardown must work on a full disk.
       if ("wanted" in operation) await this.#record(operation);
       else await this.#tryToRecord(operation);
@@ -72,6 +73,14 @@ export class Executor {
     } finally {
       await this.#tryToRecord(operation);
     }
+  }
+
+  #noteAttempt({ volume, plugin, description }: DesiredMount): void {
+    const { actual, registry } = this.#parts;
+    const device = actual.device(volume);
+    if (!device || Object.keys(device.attachment ?? {}).length > 0) return;
+    const attachment = registry.byName(plugin)?.attachmentInDoubt?.(description.config);
+    if (attachment) actual.setDevice({ ...device, attachment });
   }
 
   #record(operation: Operation): Promise<void> | undefined {

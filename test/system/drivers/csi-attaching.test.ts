@@ -62,6 +62,21 @@ suite("a controller that comes late", ["loop"], () => {
     await node.pod("web");
   });
 
+  test("still undoes an attach that ended in doubt", async ({ csi: node, driver }) => {
+    const says = (words) => until(async () => (await node.problem("DriverNotRegistered")).message.includes(words));
+    driver.faults.ControllerPublishVolume = worksThenFails("INTERNAL");
+    node.write("web", csiPair(driver, "data"), pod("web", { data: uses("data") }));
+    await node.problem("ControllerPublishFailed");
+    await startWithoutController(node, driver);
+    await says("not here to attach it again");
+    node.remove("web");
+    await says("may have attached the volume, and is not here to detach it");
+    driver.faults = {};
+    await node.restart();
+    await node.clean();
+    expect(driver.volumes.get("data").attachedTo).toBeUndefined();
+  });
+
   test("still grows the volume", async ({ csi: node, driver }) => {
     node.write("data", loop(), onLoop("data"));
     await claimIn(node, "data", "Bound");
