@@ -46,6 +46,8 @@ export interface ActualDevice extends DeviceRef {
   found?: boolean;
   /** Mounts of it that its own path does not lead to: under a root of which this one is a copy, or made from a pod's. */
   inUseAt?: string[];
+  /** The block device that its filesystem was on when it was last unmounted. */
+  disk?: string;
   /** `namespace/name` of the pod that let go of it last, by which people ask why it is still there. */
   lastPod?: string;
   /** The size that it was last grown to, in bytes. */

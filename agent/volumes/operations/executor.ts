@@ -1,11 +1,11 @@
 import { hasReason, isRefusal, refusal, VolumeError } from "../../../lib/errors.ts";
 import { isBuiltIn } from "../../../plugins/flexvolume/built-in-names.ts";
-import { isDeviceInUse } from "../../../plugins/host/disks/device-in-use.ts";
 import type { Host } from "../../../plugins/host/host.ts";
 import type { DeviceRequest, MountRequest, VolumePlugin } from "../../../plugins/plugin.ts";
 import type { PluginRegistry } from "../../../plugins/registry.ts";
 import type { ActualDevice, ActualMount, ActualState } from "../actual-state.ts";
 import type { DesiredMount } from "../desired-state.ts";
+import { expectIdleDisk, rememberDisk } from "../health/busy-disk.ts";
 import { mountedElsewhere, mountsElsewhere, placesOf, rememberMountsElsewhere } from "../health/mounted-elsewhere.ts";
 import { driverGaveUp, innerMounts, releaseStrays } from "../health/stray-mounts.ts";
 import type { Handshake, Operation } from "../planner.ts";
@@ -186,13 +186,10 @@ export class Executor {
   }
 
   async #unmountDevice(plugin: VolumePlugin, device: ActualDevice, signal: AbortSignal): Promise<void> {
+    const { actual, host } = this.#parts;
+    await rememberDisk(device, actual, host);
     await plugin.unmountDevice?.(device, signal);
-    // After a reboot the name may be another disk's.
-    const disk = device.attach === "attached" ? plugin.blockDevice?.(device) : undefined;
-    if (disk && (await isDeviceInUse(disk))) {
-      const message = `${disk} is still in use, so it is not detached. It may be mounted in another mount namespace`;
-      throw new VolumeError("DeviceInUse", message);
-    }
+    await expectIdleDisk(actual.device(device.volume) ?? device, plugin);
   }
 
   /** Publishing from a staged mount that has gone would give the pod an empty directory. */
@@ -236,6 +233,7 @@ export class Executor {
     const { actual, host } = this.#parts;
     const ref = mountRef(mount, actual, host.layout);
     await rememberMountsElsewhere(mount, actual, host);
+    await rememberDisk(mount, actual, host);
     host.abandon(mount.path);
     // These binds hold the volume's filesystem busy, and a tree is never deleted while they show its files.
     await host.discard(host.layout.subPaths(mount.podUid, mount.name));

@@ -77,10 +77,10 @@ export function complete(operation: Operation, actual: ActualState, outcome: Out
   };
   switch (operation.op) {
     case "attach":
-      change({ attach: "attached", attachment: outcome.attachment });
+      change({ attach: "attached", attachment: outcome.attachment, disk: undefined });
       break;
     case "mountDevice":
-      change({ mount: "mounted", isMount: outcome.isMount });
+      change({ mount: "mounted", isMount: outcome.isMount, disk: undefined });
       break;
     case "expand":
       change({ size: operation.wanted.growth?.to });

@@ -9,6 +9,13 @@ import { loopDevice } from "../../harness/storage/loop.ts";
 import { suite } from "../../harness/suite.ts";
 import { Daemon, directoryWith, mountsUnder, put, read, sh, until } from "../../harness/util.ts";
 
+/** A process with a private copy of the node's mounts, in which `command` has run. */
+async function inOwnNamespace(command) {
+  const daemon = new Daemon("unshare", ["--mount", "sh", "-c", `${command} && echo ready && exec sleep 600`]);
+  await until(() => daemon.log.includes("ready"));
+  return daemon;
+}
+
 suite("a staged filesystem that is mounted elsewhere", ["loop"], () => {
   const sources = {
     CSI: (_node, driver) => csiPair(driver, "disk"),
@@ -53,15 +60,32 @@ suite("a staged filesystem that is mounted elsewhere", ["loop"], () => {
   test("a flexVolume's disk is not detached while another mount namespace has it", async ({ node }) => {
     node.write("disk", sources.flexVolume(node));
     const web = await node.run(user("web"));
-    const script = 'mount --bind "$0" "$1"; echo bound; exec sleep 600';
-    const backup = new Daemon("unshare", ["--mount", "sh", "-c", script, web.path("data"), directoryWith()]);
-    await until(() => backup.log.includes("bound"));
+    const backup = await inOwnNamespace(`mount --bind ${web.path("data")} ${directoryWith()}`);
     await node.delete(web);
     await node.problem("DeviceInUse");
     expect(read(node.directory, "loop.calls")).not.toContain("detach");
     await backup.stop();
     await node.clean();
   });
+
+  test.for(["stages", "does not stage"])(
+    "the disk of a CSI driver that %s waits for a mount in another namespace, but not for a copy of the node's mounts",
+    async (habit, { makeNode, driver }) => {
+      if (habit === "does not stage") driver.can.delete("stage");
+      const node = await makeNode({ flags: [`--csi-endpoint=${driver.socket}`] }).start();
+      const web = await node.run(csiPair(driver, "disk"), user("web"));
+      const bystander = await inOwnNamespace(`mount --rbind ${node.root} ${directoryWith()}`);
+      const backup = await inOwnNamespace(`mount --bind ${web.path("data")} ${directoryWith()}`);
+      await node.delete(web);
+      await node.problem("DeviceInUse");
+      await node.restart();
+      await node.problem("DeviceInUse");
+      expect(driver.requests("ControllerUnpublishVolume")).toEqual([]);
+      await backup.stop();
+      await node.clean();
+      await bystander.stop();
+    },
+  );
 
   test("what it was staged from, another volume on it, and a second view of the root hold nothing up", async ({
     csi: node,
