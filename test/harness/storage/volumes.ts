@@ -1,7 +1,7 @@
 // What the tests of several kinds of volume share.
 import { expect } from "vitest";
 import { boundPair, pod, uses } from "../objects.ts";
-import { list } from "../util.ts";
+import { list, sh } from "../util.ts";
 
 export const MEMORY = { emptyDir: { medium: "Memory" } };
 
@@ -24,3 +24,7 @@ export async function notesOf(node) {
 }
 
 export const lostAndFound = (node) => list(node.root, "volumelet/lost+found");
+
+/** The contents of the files of that name in lost+found, a line each. */
+export const keptFiles = (node, name) =>
+  sh('find "$1/volumelet/lost+found" -name "$2" -exec cat {} +', node.root, name);

@@ -156,3 +156,15 @@ suite("fsGroup meets files that it may not change", ["loop"], () => {
     expect((await notesOf(node))[0].message).toContain(`applied to ${web.path("disk", "m/deep")}`);
   });
 });
+
+suite("an ownership walk", ["loop"], () => {
+  test("changes the top last, so that OnRootMismatch finishes one that was cut short", async () => {
+    const disk = directoryWith();
+    // Enough for the walk to be shared out, and to outlast many ticks of the clock that stamps files.
+    sh('cd "$1"; for d in $(seq 20); do mkdir -p $d/deep; (cd $d/deep; seq 500 | xargs touch); done', disk);
+    const host = new Host({ layout: new Layout(directoryWith()), log: silentLog });
+    await host.setOwnership(disk, { group: 2000, policy: "Always" }).finally(() => host.close());
+    expect(sh('find "$1" ! -gid 2000', disk)).toBe("");
+    expect(sh('find "$1" -newercc "$1" | wc -l', disk)).toBe("0");
+  });
+});
