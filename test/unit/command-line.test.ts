@@ -17,8 +17,14 @@ describe("configuration", () => {
     );
     configFile("port: 2\nhealthzPort: 2", "drop-ins/10-ports.conf");
     expect(loadConfig({ config, "config-dir": join(directory, "drop-ins"), port: ["7", "3"] }).config).toMatchObject({
-      ...{ maxPods: 5, healthzPort: 2, port: 3, rootDir: "/var/lib/kubelet" },
-      ...{ manifestPath: join(directory, "pods"), httpCheckMs: 90_000, fileCheckMs: 20_000, anonymousAuth: true },
+      maxPods: 5,
+      healthzPort: 2,
+      port: 3,
+      rootDir: "/var/lib/kubelet",
+      manifestPath: join(directory, "pods"),
+      httpCheckMs: 90_000,
+      fileCheckMs: 20_000,
+      anonymousAuth: true,
     });
   });
 

@@ -37,7 +37,8 @@ function ran(name, how, { crashes = 0, image, ...more } = {}) {
 
 const inits = { initContainers: [container("one"), container("two")] };
 const sidecar = { initContainers: [container("side", undefined, { restartPolicy: "Always" })] };
-const [never, onFailure] = [{ restartPolicy: "Never" }, { restartPolicy: "OnFailure" }];
+const never = { restartPolicy: "Never" };
+const onFailure = { restartPolicy: "OnFailure" };
 
 test.for([
   ["a new pod", {}, [], [], "sandbox 0, start main 0"],

@@ -15,7 +15,10 @@ const DISK = "example.test/disk/disk";
 
 /** The real manager, with a plugin that records its calls and fails those in `faults`. */
 function setUp({ attacher, volume = {}, metadata } = {}) {
-  const [calls, faults, clock, store] = [[], {}, new FakeClock(), new ObjectStore()];
+  const calls = [];
+  const faults = {};
+  const clock = new FakeClock();
+  const store = new ObjectStore();
   const call = (name) => async (ref, signal) => {
     calls.push(ref.podUid ? `${name} ${ref.podUid}` : name);
     await faults[name]?.(signal);

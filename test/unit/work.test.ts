@@ -8,7 +8,8 @@ import { shareOut } from "../../plugins/host/helpers/share-out.ts";
 
 test("work that is shared out is all done once, by as many workers as are allowed", async () => {
   const done = [];
-  let [running, most] = [0, 0];
+  let running = 0;
+  let most = 0;
   await shareOut([1], 3, async ([first, ...rest]) => {
     most = Math.max(most, ++running);
     await turn();
@@ -32,7 +33,8 @@ test("a failure in shared work is thrown when the other workers have ended, and 
 });
 
 test("jobs of one key take turns, after a failure too, and hold up no other key", async () => {
-  const [turns, log] = [new Turns(), []];
+  const turns = new Turns();
+  const log = [];
   const fail = async () => {
     await turn();
     log.push("first");
@@ -47,7 +49,8 @@ test("jobs of one key take turns, after a failure too, and hold up no other key"
 });
 
 test("a job that runs out of patience goes without a slot, and frees none", async () => {
-  const [limiter, log] = [new Limiter(1), []];
+  const limiter = new Limiter(1);
+  const log = [];
   let finish;
   const first = limiter.run(() => new Promise((resolve) => (finish = resolve)));
   const patient = limiter.run(async () => log.push("patient"));
