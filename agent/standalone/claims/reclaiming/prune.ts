@@ -8,11 +8,13 @@ import { planReclaim, type Reclaim } from "./verdict.ts";
 
 /** Throws while a manifest is unread, since any claim may be in it. */
 function releasedRecords({ store, records, isReleased }: ClaimsWorld): ClaimRecord[] {
-  if (store.coverage !== "complete" || store.problems().some(({ reason }) => reason !== "DuplicateObject")) {
+  if (store.problems().some(({ reason }) => reason !== "DuplicateObject")) {
     throw new Error(
       'nothing is pruned while a manifest cannot be read, since a claim may be in it. "volumelet status" names the file',
     );
   }
+  if (store.coverage !== "complete")
+    throw new Error("nothing is pruned while a change of the manifests is still being read. Try again in a moment");
   return records.all().filter(isReleased);
 }
 

@@ -13,12 +13,17 @@ function planNotes({ claim, state, waitingFor, provisioned, notes = [] }: ClaimR
 
 export function findingsIn(
   reports: ClaimReport[],
-  { demand, records }: ClaimsWorld,
+  { demand, records, store }: ClaimsWorld,
 ): { problems: Problem[]; notes: Problem[] } {
   const isToldByPod = ({ claim, state }: ClaimReport): boolean => state !== "Bound" && demand.hasConsumer(claim);
   const ephemeral = new Set(records.ephemeral().map(({ claim }) => fullName(claim)));
+  // A claim that seems to have left may be in a manifest that cannot be read.
+  const isSure = ({ state }: ClaimReport): boolean => state !== "Released" || store.coverage === "complete";
   return {
     problems: reports.filter((report) => !isToldByPod(report)).flatMap(({ problem }) => problem ?? []),
-    notes: reports.filter(({ claim }) => !ephemeral.has(claim)).flatMap(planNotes),
+    notes: reports
+      .filter(({ claim }) => !ephemeral.has(claim))
+      .filter(isSure)
+      .flatMap(planNotes),
   };
 }
