@@ -55,7 +55,8 @@ async function loseTask(node) {
   await node.pod("web", ({ state }) => state === "CrashLoopBackOff");
   await node.stop("SIGKILL");
   const [{ id }] = await runtime.containers("web");
-  const ctr = (...args) => run("ctr", ["-a", runtime.socket, "-n", "k8s.io", ...args]);
+  const env = { ...process.env, CONTAINERD_SUPPRESS_DEPRECATION_WARNINGS: "1" };
+  const ctr = (...args) => run("ctr", ["-a", runtime.socket, "-n", "k8s.io", ...args], { env });
   const mounts = (await ctr("snapshots", "mounts", "/", id)).stdout;
   put(join(/upperdir=([^,\s]+)/.exec(mounts)[1], "not-there"), "#!/bin/sh\nexec sleep 1000\n", 0o755);
   expect((await ctr("tasks", "start", "--detach", "--null-io", id)).stderr).toBe("");
