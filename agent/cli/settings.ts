@@ -14,6 +14,7 @@ export function withAgentsSettings({ config, given }: Invocation): Config & { un
   return { ...config, ...Object.fromEntries(open), unseenUrl: hasUrl && !config.manifestUrl };
 }
 
-export function idleWarning({ idle }: Invocation): string | undefined {
-  return idle.length > 0 ? `these settings of the kubelet have no effect here: ${idle.join(", ")}` : undefined;
+export function settingWarnings({ idle, unknown }: Invocation): string[] {
+  if (idle.length === 0) return unknown;
+  return [...unknown, `these settings of the kubelet have no effect here: ${idle.join(", ")}`];
 }

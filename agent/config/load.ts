@@ -17,6 +17,8 @@ export interface LoadedConfig {
   given: Set<keyof Config>;
   /** The kubelet's flags and fields that were given and have no effect. */
   idle: string[];
+  /** For each field that is not known and was passed over, a message that names its file and line. */
+  unknown: string[];
 }
 
 const ALL = Object.entries(SETTINGS) as [keyof Config, Setting<unknown>][];
@@ -24,7 +26,7 @@ const FIELDS = [...ALL.flatMap(([, { field }]) => field ?? []), ...IDLE_FIELDS, 
 
 /** A flag overrides the files, a drop-in overrides the config file, and that overrides the default. */
 export function loadConfig(flags: Record<string, unknown>): LoadedConfig {
-  const loaded: LoadedConfig = { config: { ...DEFAULTS }, given: new Set(), idle: [] };
+  const loaded: LoadedConfig = { config: { ...DEFAULTS }, given: new Set(), idle: [], unknown: [] };
   const file = flags.config ? path(flags.config, ".") : "";
   const directory = flags["config-dir"] ? path(flags["config-dir"], ".") : "";
   if (file) readConfigFile(file, loaded);
@@ -81,6 +83,11 @@ function fieldsIn(group: string[]): string[] {
     .flatMap((it) => it[group.length] ?? []);
 }
 
+/** A known name at the wrong depth, or one that no field could have, is a slip and not a newer kubelet's field. */
+function isMisplacedOrGarbled(name: string): boolean {
+  return !/^[a-z\d]+$/i.test(name) || FIELDS.some((field) => field.split(".").includes(name));
+}
+
 /** A path with such an end names another directory than the one that its author sees. */
 const STRAY_END = /^[\u00a0\u2007\u202f\u200b\u201c\u2018]|[\u00a0\u2007\u202f\u200b]$/;
 
@@ -92,8 +99,13 @@ function readConfigFile(file: string, loaded: LoadedConfig): void {
       const refuse = (message: string): UsageError => refusalAt([...parents, name], `${field} ${message}`);
       const [key] = ALL.find(([, setting]) => setting.field === field) ?? [];
       const isGroup = FIELDS.some((it) => it.startsWith(`${field}.`));
-      if (!isGroup && !FIELDS.includes(field))
-        throw refuse(`is not a known field.${didYouMean(name, fieldsIn(parents))}`);
+      if (!isGroup && !FIELDS.includes(field)) {
+        const hint = didYouMean(name, fieldsIn(parents));
+        if (hint || isMisplacedOrGarbled(name)) throw refuse(`is not a known field.${hint}`);
+        // A newer kubeadm writes newer fields, and the kubelet goes on too.
+        loaded.unknown.push(refuse("is not a known field, and is ignored").message);
+        continue;
+      }
       if (key && typeof value === "string" && STRAY_END.test(value)) throw refuse("has a stray character");
       if (key) set(loaded, key, value, { place: "file", base: dirname(resolve(file)), refuse });
       else if (value === null) continue;

@@ -5,7 +5,7 @@ import { inspect, readManifests } from "../../node/inspection/inspect.ts";
 import { planFor } from "../../node/inspection/plan.ts";
 import type { Invocation, Run } from "../command.ts";
 import { expectPaths } from "../paths.ts";
-import { idleWarning, withAgentsSettings } from "../settings.ts";
+import { settingWarnings, withAgentsSettings } from "../settings.ts";
 import { print, printJson, warn } from "../views/output.ts";
 import { planLines } from "../views/plan.ts";
 
@@ -35,8 +35,7 @@ export async function printPlan(
     const message = `assumed that these manifests take the place of all in ${config.manifestPath}. To see what adding them does, name that path too`;
     plan.notes.push({ reason: "Assumed", message });
   }
-  const warning = idleWarning(invocation);
-  if (warning) warn(warning);
+  for (const warning of settingWarnings(invocation)) warn(warning);
   if (invocation.json) printJson(plan);
   else print(planLines(plan));
   return plan.problems.length > 0 ? 1 : 0;

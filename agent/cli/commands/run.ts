@@ -6,7 +6,7 @@ import { type Agent, startAgent } from "../../node/agent.ts";
 import type { ServiceManager } from "../../node/systemd.ts";
 import type { Invocation, Run } from "../command.ts";
 import { aborted, interruption } from "../interrupt.ts";
-import { idleWarning } from "../settings.ts";
+import { settingWarnings } from "../settings.ts";
 
 const PROGRESS_MS = 3000;
 const STOP_MS = 3000;
@@ -63,8 +63,7 @@ export const run: Run = async (invocation) => {
   process.chdir("/");
   const signal = interruption();
   const log = (await import("../../node/logger.ts")).createLog(config);
-  const warning = idleWarning(invocation);
-  if (warning) log.warn({}, warning);
+  for (const warning of settingWarnings(invocation)) log.warn({}, warning);
   const { ServiceManager } = await import("../../node/systemd.ts");
   const service = new ServiceManager();
   const agent = await startAgent(config, { log });
