@@ -9,18 +9,7 @@ import type { ContainerState, PodState } from "../../cri/state.ts";
 import type { Agent } from "../node/agent.ts";
 import type { Runtime } from "../pods/runtime/runtime.ts";
 import { HttpError, isOn } from "./http.ts";
-
-function numberIn(url: URL, name: string): number | undefined {
-  const text = url.searchParams.get(name) ?? "";
-  return /^\d+$/.test(text) ? Number(text) : undefined;
-}
-
-function sinceMsOf(url: URL): number | undefined {
-  const seconds = numberIn(url, "sinceSeconds");
-  if (seconds) return Date.now() - seconds * 1000;
-  const time = url.searchParams.get("sinceTime");
-  return time ? Date.parse(time) : undefined;
-}
+import { logRangeOf } from "./log-range.ts";
 
 async function podAt(url: URL, { pods, engine }: Agent): Promise<{ runtime: Runtime; uid: string; state: PodState }> {
   const [, , namespace = "", name = ""] = url.pathname.split("/");
@@ -48,6 +37,7 @@ export function runOf(
 }
 
 export async function serveLogs(agent: Agent, url: URL, response: ServerResponse): Promise<undefined> {
+  const range = logRangeOf(url);
   const { runtime, uid, state } = await podAt(url, agent);
   const name = url.pathname.split("/")[4] ?? "";
   const { id, logPath } = runOf(state, name, {
@@ -62,10 +52,8 @@ export async function serveLogs(agent: Agent, url: URL, response: ServerResponse
     .writeHead(200, { "content-type": "text/plain" })
     .flushHeaders();
   const lines = readLog(logPath, {
-    tailLines: numberIn(url, "tailLines"),
-    limitBytes: numberIn(url, "limitBytes"),
+    ...range,
     timestamps: isOn(url, "timestamps"),
-    sinceMs: sinceMsOf(url),
     follow: isOn(url, "follow") ? isRunning : undefined,
     signal: closed.signal,
   });
