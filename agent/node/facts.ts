@@ -4,6 +4,7 @@ import { dirname } from "node:path";
 import { ARCHITECTURE, type Machine } from "../../lib/kubernetes/machine.ts";
 import { bytesAsQuantity, millis, units } from "../../lib/kubernetes/quantity.ts";
 import { namesIn } from "../../lib/records.ts";
+import { thresholdAmount } from "../config/eviction.ts";
 import type { Config } from "../config/settings.ts";
 
 /** The address of the interface that has the default route, or else of any that is not the loopback. */
@@ -51,9 +52,7 @@ function resourcesOf(config: Config): Pick<Machine, "capacity" | "allocatable"> 
     parse(config.kubeReserved[resource] ?? "0") + parse(config.systemReserved[resource] ?? "0");
   const margin = (resource: string): number => {
     const threshold = config.evictionHard[EVICTION_SIGNALS[resource] ?? ""] ?? "0";
-    return threshold.endsWith("%")
-      ? Math.ceil(((bytes[resource] ?? 0) * Number.parseFloat(threshold)) / 100)
-      : units(threshold);
+    return thresholdAmount(threshold, bytes[resource] ?? 0);
   };
 
   const cores = availableParallelism();

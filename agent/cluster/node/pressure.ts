@@ -2,7 +2,7 @@
 import { readFileSync, statfsSync } from "node:fs";
 import type { V1NodeCondition } from "@kubernetes/client-node";
 import { ifExists } from "../../../lib/errors.ts";
-import { units } from "../../../lib/kubernetes/quantity.ts";
+import { thresholdAmount } from "../../config/eviction.ts";
 import type { Config } from "../../config/settings.ts";
 
 interface Supply {
@@ -67,8 +67,7 @@ export function pressures(config: Config): V1NodeCondition[] {
   return PRESSURES.map(({ type, signal, measure, fine, short }) => {
     const { free, total } = measure(config);
     const threshold = config.evictionHard[signal] ?? "0";
-    const least = threshold.endsWith("%") ? (total * Number.parseFloat(threshold)) / 100 : units(threshold);
-    if (free < least)
+    if (free < thresholdAmount(threshold, total))
       return {
         type,
         status: "True",
