@@ -1,5 +1,5 @@
 import { fullName, type Pod } from "../../../lib/kubernetes/objects.ts";
-import { isFromCluster } from "../../pods/lifecycle/manager.ts";
+import { isFromCluster } from "../../pods/admission/admission.ts";
 import type { ObjectStore } from "../../sources/store.ts";
 import { type Api, unlessStatus } from "../api/api.ts";
 import type { NodeKeeper } from "../node/keeper.ts";

@@ -1,7 +1,7 @@
 import type { V1ContainerStatus, V1PodStatus } from "@kubernetes/client-node";
 import { pause } from "../../../lib/async/clock.ts";
 import { isFinalPhase, type Pod } from "../../../lib/kubernetes/objects.ts";
-import { isFromCluster } from "../../pods/lifecycle/manager.ts";
+import { isFromCluster } from "../../pods/admission/admission.ts";
 import type { PodWorker } from "../../pods/lifecycle/worker.ts";
 import { apiTime } from "../../pods/status/status.ts";
 import { type Api, hasStatus, unlessStatus } from "../api/api.ts";

@@ -23,8 +23,6 @@ const ANY = "any pod";
 const podsAmong = (entries: Entry[]): string[] =>
   entries.flatMap((entry) => (entry.kind === "Pod" ? entry.object.metadata.uid : []));
 
-export { isFromCluster };
-
 /** Keeps one worker for each pod that a source names, or that has left traces on the node. */
 export class PodManager {
   readonly #parts: PodManagerParts;
