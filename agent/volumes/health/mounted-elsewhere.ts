@@ -20,6 +20,10 @@ export function placesOf(devices: ActualDevice[], mounts: ActualMount[], layout:
   return [...staged, ...ofPods];
 }
 
+/** Whether a mount is at or under one of `placesOf`, by whichever path to the root. */
+export const isAtOneOf = (places: string[], { at }: MountEntry): boolean =>
+  places.some((place) => `${at}/`.includes(`${place}/`));
+
 /** A part of a whole filesystem counts. Of a directory only the same one does, since its disk stays anyway. */
 const shows = (other: MountEntry, staged: MountEntry): boolean =>
   other.device === staged.device && (other.root === staged.root || staged.root === "/");
@@ -29,14 +33,13 @@ async function referencesTo(path: string, actual: ActualState, host: Reader): Pr
   const ids = new Set((await host.mountsWithin(path)).map(({ id }) => id));
   if (ids.size === 0) return [];
   const places = placesOf(actual.devices(), actual.mounts(), host.layout);
-  const isOwn = ({ at }: MountEntry): boolean => places.some((place) => `${at}/`.includes(`${place}/`));
 
   // The table is in order of age. A mount that was there first is what the driver mounted from, and will never go.
   const ours: MountEntry[] = [];
   const others: MountEntry[] = [];
   for (const entry of MountTable.read().entries) {
     if (ids.has(entry.id)) ours.push(entry);
-    else if (ours.some((it) => shows(entry, it)) && !isOwn(entry)) others.push(entry);
+    else if (ours.some((it) => shows(entry, it)) && !isAtOneOf(places, entry)) others.push(entry);
   }
   return others;
 }

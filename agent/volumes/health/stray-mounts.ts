@@ -2,6 +2,7 @@
  * A container with Bidirectional propagation, or a person, may mount something inside a driver's volume. Drivers
  * unmount only what they made, and trip over the rest for ever, so the agent releases it.
  */
+
 import { relative } from "node:path";
 import { hasReason } from "../../../lib/errors.ts";
 import { CsiError } from "../../../plugins/csi/driver.ts";
@@ -9,6 +10,7 @@ import type { Host } from "../../../plugins/host/host.ts";
 import { isWithin } from "../../../plugins/host/layout.ts";
 import { type MountEntry, MountTable } from "../../../plugins/host/mounts/mount-table.ts";
 import type { ActualMount } from "../actual-state.ts";
+import { isAtOneOf } from "./mounted-elsewhere.ts";
 
 type Mounter = Pick<Host, "mountsWithin" | "isMountPoint" | "setPropagation" | "unmountAll">;
 
@@ -47,8 +49,8 @@ export async function releaseStrays(host: Mounter, mount: ActualMount, unwanted:
   // A covered mount cannot be reached to stop its propagation.
   if (strays.length === 0 || new Set(places).size < places.length) return;
 
-  const isUnwanted = ({ at }: MountEntry): boolean => unwanted.some((place) => `${at}/`.includes(`${place}/`));
-  if (!copiesOf(strays.map(({ id }) => id)).every(isUnwanted)) {
+  const copies = copiesOf(strays.map(({ id }) => id));
+  if (!copies.every((copy) => isAtOneOf(unwanted, copy))) {
     if (!(await host.isMountPoint(path))) return;
     await host.setPropagation(path, "SLAVE");
   }
